@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .display import _Summary
-from .errors import InvalidInput, _Array, _array
+from ._common.arguments import Array, as_array, as_names
+from ._common.display import Summary
+from .errors import InvalidInput
 
 # %% auto #0
 __all__ = ['Data']
 
 # %% ../nbs/03a_data.ipynb #e70eaf02
-def _samples(values: Any, name: str) -> _Array:
+def _samples(values: Any, name: str) -> Array:
     "One row per sample; a 1-D array is one channel."
     try:
-        array = _array(values, name)
+        array = as_array(values, name)
     except InvalidInput as error:
         gap = " To skip a gap, split the run there and use Data.join; read_log does so itself." * ("NaN" in str(error))
         raise InvalidInput(f"{error}{gap}") from None
@@ -35,17 +36,8 @@ def _labels(values: Any) -> list[str] | None:
     labels = list(getattr(values, "columns", [getattr(values, "name", None)]))
     return labels if all(isinstance(label, str) for label in labels) else None
 
-
-def _names(given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
-    if given is None:
-        return tuple(f"{letter}{k + 1}" for k in range(count))
-    names = (given,) if isinstance(given, str) else tuple(str(name) for name in given)
-    if len(names) != count:
-        raise InvalidInput(f"{len(names)} names were given for {count} channels of {letter}. Give one name for each.")
-    return names
-
 # %% ../nbs/03a_data.ipynb #c3df0311
-class Data(_Summary):
+class Data(Summary):
     "Transitions of a plant, as the matrices `X_plus`, `X` and `U` with one column each."
 
     def __init__(
@@ -65,8 +57,8 @@ class Data(_Summary):
                 f"T+1, one row per sample. {hint} the one that is off."
             )
         self.X_plus, self.X, self.U = states[1:].T, states[:-1].T, inputs[: len(states) - 1].T
-        self.state_names = _names(_labels(x) if state_names is None else state_names, "x", self.n)
-        self.input_names = _names(_labels(u) if input_names is None else input_names, "u", self.m)
+        self.state_names = as_names(_labels(x) if state_names is None else state_names, "x", self.n)
+        self.input_names = as_names(_labels(u) if input_names is None else input_names, "u", self.m)
 
     @classmethod
     def from_matrices(
@@ -80,11 +72,11 @@ class Data(_Summary):
     ) -> Data:
         "Data in the paper's form, with one column per transition."
         data = cls.__new__(cls)
-        data.X = _array(X, "X", (None, None))
+        data.X = as_array(X, "X", (None, None))
         if not data.X.size or data.n > max(data.T, 12):
             raise InvalidInput(f"X has shape {data.X.shape}, but needs one column per sample. Transpose the matrices.")
-        data.X_plus, data.U = _array(X_plus, "X_plus", data.X.shape), _array(U, "U", (None, data.T))
-        data.state_names, data.input_names = _names(state_names, "x", data.n), _names(input_names, "u", data.m)
+        data.X_plus, data.U = as_array(X_plus, "X_plus", data.X.shape), as_array(U, "U", (None, data.T))
+        data.state_names, data.input_names = as_names(state_names, "x", data.n), as_names(input_names, "u", data.m)
         return data
 
     @classmethod
@@ -122,10 +114,10 @@ class Data(_Summary):
         "The number of transitions."
         return self.X.shape[1]
 
-    def _with(self, X_plus: _Array, X: _Array, U: _Array) -> Data:
+    def _with(self, X_plus: Array, X: Array, U: Array) -> Data:
         return self.from_matrices(X_plus, X, U, state_names=self.state_names, input_names=self.input_names)
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
         channels = zip(self.state_names + self.input_names, [*self.X, *self.U], strict=True)
         rows = [(name, f"{values.min():.4g} to {values.max():.4g}") for name, values in channels]
         return f"Data: T = {self.T}, n = {self.n}, m = {self.m}", rows

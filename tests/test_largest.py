@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import linprog
 
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, largest_set, paper_example, plant, solve
+from ddrci._common.progress import Progress
+from ddrci._search.outer_bound import proves_empty
 from ddrci.exact import largest
-from ddrci.exact.outer import _proves_empty
-from ddrci.progress import _Progress
 
 DOUBLE = [[1, 1], [0, 1]], [[0], [1]]
 HEXAGON = Polytope([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], [0.1] * 6)
@@ -134,21 +134,21 @@ def test_emptiness_is_proved_only_when_true(name):
     hopeless = replace(true, disturbance=0.4 * true.state_limits).known()
     with pytest.raises(Infeasible, match="No invariant set exists") as caught:
         largest_set(hopeless)
-    assert caught.value.proved and _proves_empty(hopeless, _Progress("proof"))
-    assert not _proves_empty(true.problem(), _Progress("proof"))
+    assert caught.value.proved and proves_empty(hopeless, Progress("proof"))
+    assert not proves_empty(true.problem(), Progress("proof"))
 
 
 def test_a_flat_invariant_set_is_not_called_empty():
     problem = Problem.from_model([[2, 0], [0, 1]], [[0], [1]], [1, 1], [1], [0, 0.1])
     with pytest.raises(Infeasible, match="too thin") as caught:
         largest_set(problem)
-    assert not caught.value.proved and not _proves_empty(problem, _Progress("proof"))
+    assert not caught.value.proved and not proves_empty(problem, Progress("proof"))
 
 
 @pytest.mark.parametrize("stop", ["interrupted", "time limit"])
 def test_an_early_stop_keeps_the_best_set(stop, monkeypatch):
     now = [0.0]
-    monkeypatch.setattr("ddrci.progress.monotonic", lambda: now[0])
+    monkeypatch.setattr("ddrci._common.progress.monotonic", lambda: now[0])
 
     def watch(done, text):
         if done > 0 and stop == "interrupted":
@@ -187,4 +187,4 @@ def test_more_than_four_states_are_refused():
     problem = plant("three_masses").known()
     with pytest.raises(InvalidInput, match="up to 4 states"):
         largest_set(problem)
-    assert not _proves_empty(problem, _Progress("proof"))
+    assert not proves_empty(problem, Progress("proof"))

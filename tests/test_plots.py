@@ -7,8 +7,8 @@ from scipy.optimize import linprog
 
 import ddrci
 from ddrci import Data, InvalidInput, Polytope, Problem, Result, VertexLaw
+from ddrci._drawing.shadows import closed_loop_runs, shadow_outline
 from ddrci.view.plots import plot_counterexample, plot_data, plot_inputs, plot_polytope, plot_result
-from ddrci.view.shadows import _runs, _shadow
 from ddrci.view.studies import _model_shadow, plot_models, plot_volume_against_rows, plot_volume_against_T
 
 NAMES = ["_cost $\\bad{$", "<b>$x^$"]
@@ -52,7 +52,7 @@ def test_every_dimension(n, rows, panels):
     if n != 3:
         drawn = axes[-1].patches[0].get_xy()[:, 0]
         assert np.allclose([drawn.min(), drawn.max()], result.set.bounds[:, max(n - 2, 0)], rtol=2e-3)
-    assert result.set.contains(_runs(result)[0], 1e-8).all()
+    assert result.set.contains(closed_loop_runs(result)[0], 1e-8).all()
     assert len(np.ravel(plot_inputs(result))) == n
 
 
@@ -74,7 +74,7 @@ def test_chosen_states():
 def test_a_shadow_is_the_hull_of_the_projected_vertices(scale):
     solid = ddrci.template_set(ddrci.random_template(9, 3)).transformed(np.diag(scale), 100 * np.array(scale))
     directions = np.random.default_rng(1).normal(size=(100, 2)) / scale[:2]
-    reach = [(directions @ points.T).max(axis=1) for points in (_shadow(solid, (0, 1)), solid.vertices[:, :2])]
+    reach = [(directions @ points.T).max(axis=1) for points in (shadow_outline(solid, (0, 1)), solid.vertices[:, :2])]
     assert np.allclose(*reach, atol=1e-6, rtol=0)
 
 
@@ -108,7 +108,9 @@ def test_vertex_law_and_outer_bound():
 def test_a_run_ends_where_another_plant_leaves_the_domain_of_a_vertex_law():
     problem = Problem.from_model(np.eye(2) / 2, [[0], [1]], [2, 2], [2], [0.1, 0.1])
     box = Polytope.box([-1, -1], [1, 1])
-    x = _runs(Result(problem, box, VertexLaw(box.vertices, np.zeros((4, 1)))), ddrci.plant("double_integrator"))[0]
+    x = closed_loop_runs(
+        Result(problem, box, VertexLaw(box.vertices, np.zeros((4, 1)))), ddrci.plant("double_integrator")
+    )[0]
     assert not box.contains(x[0, 1]) and np.isnan(x[0, 2:]).all()
 
 
@@ -125,7 +127,7 @@ def test_model_shadow_against_a_plain_lp(disturbance):
     data, noise = problem.data, problem.disturbance
     rows = -np.kron(noise.A, np.c_[data.X.T, data.U.T, np.ones(data.T)])
     limits = (noise.b[:, None] - noise.A @ data.X_plus).ravel()
-    rim = _model_shadow(problem._models, 1, [0, 3])
+    rim = _model_shadow(problem.models, 1, [0, 3])
     for direction in np.random.default_rng(0).normal(size=(6, 2)):
         best = linprog(-direction @ np.eye(10)[[5, 8]], rows, limits, bounds=(None, None))
         assert (rim @ direction).max() == pytest.approx(-best.fun, abs=1e-4)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
 from ddrci import InvalidInput, Polytope
-from ddrci.lp import _maximize
+from ddrci._numerics.lp import maximize_each
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])
@@ -60,5 +60,5 @@ def test_contains_is_tight_far_from_the_origin_and_refuses_nan():
 def test_batched_lps_agree_with_scipy_on_degenerate_polytopes(seed):
     rng = np.random.default_rng(seed)
     G, C = rng.integers(-1, 2, (80, 5)).astype(float), rng.integers(-1, 2, (15, 5)).astype(float)
-    bounds, _ = _maximize(C, G, np.ones(80), 10)
+    bounds, _ = maximize_each(C, G, np.ones(80), 10)
     assert bounds == pytest.approx([-linprog(-c, G, np.ones(80), bounds=(-10, 10)).fun for c in C], abs=1e-9)

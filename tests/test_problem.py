@@ -83,7 +83,7 @@ def open_loop(T):
 def test_a_growing_log_keeps_the_true_plant_among_the_models(T):
     rig, grown = open_loop(T)
     z = np.random.default_rng(1).normal(size=(50, 3))
-    assert (grown._models.worst(z, np.eye(2)) >= z @ np.c_[rig.A, rig.B].T).all()
+    assert (grown.models.worst(z, np.eye(2)) >= z @ np.c_[rig.A, rig.B].T).all()
 
 
 @pytest.mark.parametrize("T", [140, 200, 2000])
@@ -97,7 +97,7 @@ def test_binding_samples_give_the_same_models():
     few = problem(full.data.select(full.binding_samples))
     z, f = np.random.default_rng(0).normal(size=(30, 3)), np.vstack([np.eye(2), -np.eye(2)])
     assert few.data.T < 100
-    assert few._models.worst(z, f) == pytest.approx(full._models.worst(z, f), abs=1e-10)
+    assert few.models.worst(z, f) == pytest.approx(full.models.worst(z, f), abs=1e-10)
 
 
 @pytest.mark.parametrize("name", list(ddrci.plants._PLANTS))

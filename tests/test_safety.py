@@ -41,16 +41,16 @@ def rig(name, offset=False, method="largest"):
 def excess(result, x, u):
     """How far the worst next state is beyond each facet, by the certificate's exact LPs."""
     problem, region = result.problem, result.set
-    return problem._models.worst(np.r_[x, u][None], region.A)[0] + problem.disturbance.support(region.A) - region.b
+    return problem.models.worst(np.r_[x, u][None], region.A)[0] + problem.disturbance.support(region.A) - region.b
 
 
 def attack(result, model, steps):
     """Ask for wild inputs and for the most harmful ones, while the disturbance pushes towards the nearest facet."""
     guard, rng, problem, region = SafetyFilter(result), np.random.default_rng(0), result.problem, result.set
-    (x, u0), corners, scale = problem.operating_point, problem.disturbance.vertices, problem._input_scale
+    (x, u0), corners, scale = problem.operating_point, problem.disturbance.vertices, problem.scaling.input
     wild = u0 + scale * rng.normal(size=(steps, problem.m)) * 10.0 ** rng.choice([0, 0, 1, 3, 12], (steps, 1))
-    F, B = region.A / region._depths[:, None], model[:, problem.n : -1]
-    g, states, inputs, facet = region.b / region._depths, [], [], 0
+    F, B = region.A / region.geometry.depths[:, None], model[:, problem.n : -1]
+    g, states, inputs, facet = region.b / region.geometry.depths, [], [], 0
     for k in range(steps):
         facet = rng.integers(len(F)) if k % 20 == 0 else facet
         u = guard(x, wild[k] if k % 200 < 50 else u0 + 2 * scale * np.sign(F[facet] @ B))
@@ -122,7 +122,7 @@ def test_safe_inputs_pass_untouched_and_others_move_least(name):
     limits, corners, outcomes = result.problem.input_limits, result.set.vertices, set()
     for _ in range(12):
         x = x0 + rng.choice([0.2, 0.9]) * (corners[rng.integers(len(corners))] - x0)
-        wanted = u0 + rng.uniform(-1, 1, len(u0)) * result.problem._input_scale
+        wanted = u0 + rng.uniform(-1, 1, len(u0)) * result.problem.scaling.input
         u, safe = guard(x, wanted), limits.contains(wanted, 0) and excess(result, x, wanted).max() <= 0
         outcomes.add(bool(safe))
         assert (u.tobytes() == wanted.tobytes()) == safe and u is not wanted

@@ -156,7 +156,7 @@ def test_ctrl_c_returns_the_best_set_so_far():
 
 def test_time_limit_with_and_without_a_set(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr("ddrci.progress.monotonic", lambda: now[0])
+    monkeypatch.setattr("ddrci._common.progress.monotonic", lambda: now[0])
 
     def tick(done, text):
         now[0] += 10 * (text == "tuning gains")

@@ -9,7 +9,7 @@ import pytest
 
 import ddrci
 from ddrci import InvalidInput, SolverFailure, algorithm1, algorithm2, model_based
-from ddrci.lmi.solvers import _mosek_lacks
+from ddrci._sdp.solvers import _mosek_lacks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,7 +80,7 @@ def test_licensed_mosek_is_the_default(monkeypatch, intercept):
         used.append(solver)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("ddrci.lmi.solvers._mosek_lacks", lambda: None)
+    monkeypatch.setattr("ddrci._sdp.solvers._mosek_lacks", lambda: None)
     intercept(stop)
     with pytest.raises(KeyboardInterrupt):
         algorithm1(PROBLEM, P)

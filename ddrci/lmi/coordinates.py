@@ -12,22 +12,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InvalidInput, _Array
-from ..geometry import _most_vertices
-from ..problem import Problem, _check_problem
+from .._checks.arguments import as_template, check_problem
+from .._common.arguments import Array
+from .._numerics.hulls import most_vertices
+from .._numerics.symmetry import one_of_each_pair
+from ..errors import InvalidInput
+from ..problem import Problem
 from ..result import Result
-from ..templates import _as_template, _one_of_each_pair, template_set
+from ..templates import template_set
 
 # %% auto #0
 __all__ = ['vertex_constraints']
 
 # %% ../../nbs/04a_coordinates.ipynb #07b15dd3
 def vertex_constraints(
-    H: _Array,  # The state limits, H x ≤ 1
-    G: _Array,  # The input limits, G u ≤ 1
+    H: Array,  # The state limits, H x ≤ 1
+    G: Array,  # The input limits, G u ≤ 1
     W: Any,  # An array or a cvxpy variable
     N: Any,  # Likewise
-    vertices: _Array,  # Those of Θ, one per row
+    vertices: Array,  # Those of Θ, one per row
 ) -> tuple[Any, Any]:
     "The left sides of (17) and (19), with one column per vertex."
     return H @ W @ vertices.T, G @ N @ vertices.T
@@ -37,22 +40,22 @@ class _Template:
     "The template in the solver's coordinates, and the way back to the user's."
 
     def __init__(self, problem: Problem, P: ArrayLike) -> None:
-        _check_problem(problem)
-        self.problem, self.given = problem, _as_template(P, problem.n)
-        if _most_vertices(2 * len(self.given), problem.n) > 20_000:
+        check_problem(problem)
+        self.problem, self.given = problem, as_template(P, problem.n)
+        if most_vertices(2 * len(self.given), problem.n) > 20_000:
             raise InvalidInput(
                 f"This problem is too large for the SDP methods: P has {len(self.given):,} rows in {problem.n} states, "
                 "and each row needs an LMI for each vertex. Use fewer rows, or ddrci.solve."
             )
         extent = template_set(self.given).bounds[1]
-        shares = extent / problem._state_scale
+        shares = extent / problem.scaling.state
         self._proportions = shares / shares.max()
         self._needle = self._proportions.min() < 0.1001
-        self.scale = extent if self._needle else problem._state_scale * shares.max()  # The unit of θ
+        self.scale = extent if self._needle else problem.scaling.state * shares.max()  # The unit of θ
         self.frame = np.ones(problem.n)  # The unit of each state, in half-widths of its limits
         self.notes: list[str] = []
         shape = template_set(self.given * self.scale)
-        self.P, self.vertices = _one_of_each_pair(shape.reduced().A), shape.vertices
+        self.P, self.vertices = one_of_each_pair(shape.reduced().A), shape.vertices
 
     def readings(self) -> list[_Template]:
         "The coordinates that are worth trying, in order."
@@ -66,9 +69,12 @@ class _Template:
         second.frame = self._proportions
         return [first, second]
 
-    def result(self, W: _Array, N: _Array, method: str, notes: Iterable[str] = ()) -> Result:
+    def result(self, W: Array, N: Array, method: str, notes: Iterable[str] = ()) -> Result:
         "The result for the solver's `W` and `N`, in the user's units. Raises unless it passes the certificate."
         problem, W = self.problem, self.frame[:, None] * W
-        region = problem._unscaled_set(template_set(self.P).transformed(W))
-        K, W = problem._unscaled_gain(np.linalg.solve(W.T, N.T).T), problem._state_scale[:, None] * W / self.scale
+        region = problem.scaling.unscaled_set(template_set(self.P).transformed(W))
+        K, W = (
+            problem.scaling.unscaled_gain(np.linalg.solve(W.T, N.T).T),
+            problem.scaling.state[:, None] * W / self.scale,
+        )
         return Result(problem, region, K, method=method, W=W, P=self.given, notes=[*self.notes, *notes])

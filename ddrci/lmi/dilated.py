@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..errors import _Array
+from .._common.arguments import Array
 from .invariance import _G, _r, _symmetric
 
 # %% auto #0
@@ -18,11 +18,11 @@ __all__ = ['dilated_lmis']
 
 # %% ../../nbs/04d_dilated_lmis.ipynb #4d55c0fc
 def dilated_lmis(
-    Z: _Array,
-    d: _Array,
-    D: _Array,
-    theta: _Array,
-    p: _Array,
+    Z: Array,
+    d: Array,
+    D: Array,
+    theta: Array,
+    p: Array,
     W: Any,
     N: Any,
     phi: Any,
@@ -41,11 +41,11 @@ def dilated_lmis(
     )
 
 # %% ../../nbs/04d_dilated_lmis.ipynb #8f3312bc
-def _tangent(W: Any, X: Any, Y: _Array) -> Any:
+def _tangent(W: Any, X: Any, Y: Array) -> Any:
     "A lower bound on Wᵀ X⁻¹ W that is linear in W and X, and exact where X⁻¹ W = Y."
     return W.T @ Y + Y.T @ W - Y.T @ X @ Y
 
 # %% ../../nbs/04d_dilated_lmis.ipynb #843a3027
-def _conditioned_dilated(Q: Any, F: Any, p: _Array, W: Any, phi: Any, V: Any, X: Any, Y: _Array) -> list[cp.Expression]:
+def _conditioned_dilated(Q: Any, F: Any, p: Array, W: Any, phi: Any, V: Any, X: Any, Y: Array) -> list[cp.Expression]:
     "The matrices of (49) and (39); the second in the coordinates (1, η, ...)."
     return [_symmetric([_tangent(W, X, Y), phi * p], [phi]), _symmetric([Q, F.T, None], [V + V.T, V.T], [X])]

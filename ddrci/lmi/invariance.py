@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..errors import _Array
+from .._common.arguments import Array
 
 # %% auto #0
 __all__ = ['invariance_lmi']
@@ -31,18 +31,18 @@ def _symmetric(*rows: list[Any]) -> cp.Expression:
     return cp.bmat([[block(i, j) for j in range(len(rows))] for i in range(len(rows))])
 
 # %% ../../nbs/04c_invariance_lmi.ipynb #aa72d536
-def _r(d: _Array, phi: Any, Lambda: Any, Gamma: Any) -> cp.Expression:
+def _r(d: Array, phi: Any, Lambda: Any, Gamma: Any) -> cp.Expression:
     "Equation (27a)."
     return phi - cp.sum(Lambda) - cp.sum(Gamma) + d @ Lambda @ d
 
 
-def _G(W: Any, N: Any, theta: _Array) -> cp.Expression:
+def _G(W: Any, N: Any, theta: Array) -> cp.Expression:
     "Equation (27b)."
     return cp.kron((cp.vstack([W, N]) @ theta)[None, :], np.eye(len(theta)))
 
 
 def invariance_lmi(
-    Z: _Array, d: _Array, D: _Array, theta: _Array, p: _Array, W: Any, N: Any, phi: Any, Lambda: Any, Gamma: Any
+    Z: Array, d: Array, D: Array, theta: Array, p: Array, W: Any, N: Any, phi: Any, Lambda: Any, Gamma: Any
 ) -> cp.Expression:
     "The matrix of (26), as printed. The arguments from `W` on may be numbers or cvxpy expressions."
     return _symmetric(
@@ -53,12 +53,12 @@ def invariance_lmi(
     )
 
 # %% ../../nbs/04c_invariance_lmi.ipynb #b3a79c4a
-def _weighted_slabs(S: _Array, multipliers: Any, phi: Any) -> cp.Expression:
+def _weighted_slabs(S: Array, multipliers: Any, phi: Any) -> cp.Expression:
     "The block Q."
     first = np.eye(S.shape[1])[0]
     return S.T @ cp.diag(multipliers) @ S + (phi - cp.sum(multipliers)) * np.outer(first, first)
 
 
-def _conditioned_lmi(Q: Any, F: Any, p: _Array, W: Any, phi: Any) -> cp.Expression:
+def _conditioned_lmi(Q: Any, F: Any, p: Array, W: Any, phi: Any) -> cp.Expression:
     "The matrix of (26), in the coordinates (1, η, -θ⁺)."
     return _symmetric([Q, F.T], [W + W.T - phi * np.outer(p, p)])
