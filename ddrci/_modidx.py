@@ -249,6 +249,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                 'ddrci/_drawing/canvas.py'),
                                        'ddrci._drawing.canvas.returned_axes': ( 'internals/drawing/canvas.html#returned_axes',
                                                                                 'ddrci/_drawing/canvas.py')},
+            'ddrci._drawing.results': { 'ddrci._drawing.results.draw_result': ( 'internals/drawing/results.html#draw_result',
+                                                                                'ddrci/_drawing/results.py')},
             'ddrci._drawing.shadows': { 'ddrci._drawing.shadows._furthest': ( 'internals/drawing/shadows.html#_furthest',
                                                                               'ddrci/_drawing/shadows.py'),
                                         'ddrci._drawing.shadows._starts': ( 'internals/drawing/shadows.html#_starts',

@@ -21,8 +21,8 @@ website:
     contents:
       - text: Overview
         href: index.ipynb
-      - section: Guides
-        contents: ["01*.ipynb", "08z*.ipynb"]
+      - text: I. Introduction
+        href: 01_introduction.ipynb
       - section: II. Preliminaries
         contents: ["02*.ipynb"]
       - section: III. The problem
@@ -31,19 +31,41 @@ website:
         contents: ["04*.ipynb"]
       - section: V. The algorithms
         contents: ["05*.ipynb"]
-      - section: VI. Example and explorer
-        contents:
-          - "06[adef]*.ipynb"
-          - section: How they are drawn
-            contents: ["06[bcg-z]*.ipynb"]
-      - section: "Past the paper: exact LPs"
-        contents: ["07[a-l]*.ipynb"]
-      - section: Largest set, safety filter
-        contents: ["07[m-z]*.ipynb"]
-      - section: Logs and command line
-        contents:
-          - "08[fgijm]*.ipynb"
-          - section: How they work
-            contents: ["08[a-ehkln-y]*.ipynb"]
+      - section: VI. The example
+        contents: ["06*.ipynb"]
+      - section: Tutorials
+        contents: ["tutorials/*.ipynb"]
+      - section: Beyond the paper
+        contents: ["beyond/*.ipynb"]
       - section: Reference
-        contents: ["09*.ipynb"]
+        contents: ["reference/*.ipynb"]
+      - section: Internals
+        contents:
+          - section: Common
+            contents: ["internals/common/*.ipynb"]
+          - section: Numerics
+            contents: ["internals/numerics/*.ipynb"]
+          - section: Stating a problem
+            contents: ["internals/statement/*.ipynb"]
+          - section: Checks
+            contents: ["internals/checks/*.ipynb"]
+          - section: The search
+            contents: ["internals/search/*.ipynb"]
+          - section: The SDP
+            contents: ["internals/sdp/*.ipynb"]
+          - section: Run time
+            contents: ["internals/runtime/*.ipynb"]
+          - section: Files
+            contents: ["internals/files/*.ipynb"]
+          - section: Drawing
+            contents: ["internals/drawing/*.ipynb"]
+          - section: Reading logs
+            contents: ["internals/readers/*.ipynb"]
+          - section: Diagnosis
+            contents: ["internals/diagnosis/*.ipynb"]
+          - section: The explorer
+            contents: ["internals/widget/*.ipynb"]
+          - section: The command line
+            contents: ["internals/commands/*.ipynb"]
+          - section: The benchmark
+            contents: ["internals/benchmark/*.ipynb"]

@@ -1,27 +1,34 @@
 """The site is built by its one command, and then read as a visitor with no network would read it."""
 
+import posixpath
 import re
 import shutil
 import subprocess
 import sys
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from itertools import pairwise
 from pathlib import Path
+from pkgutil import resolve_name
 from threading import Thread
 from urllib.parse import unquote, urlsplit
 
 import nbformat
 import pytest
+import yaml
 from browser import page  # noqa: F401
 from bs4 import BeautifulSoup
 from nbdev.config import nbpath2html
 
 import ddrci
-from tools.api import link_names
+from tools import index, readme
+from tools.api import link_names, notebooks
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted(path.name for path in ROOT.glob("nbs/*.ipynb"))
-PAGES = {nbpath2html(name).name: name for name in NOTEBOOKS}
+NOTEBOOKS = sorted(path.as_posix() for path in notebooks(ROOT / "nbs"))
+PAGES = {nbpath2html(name).as_posix(): name for name in NOTEBOOKS}
+PAPER = [name for name in NOTEBOOKS if name[0].isdigit()]
+PHONE = {"width": 360, "height": 740}
 
 
 def build(root, output):
@@ -40,7 +47,7 @@ def site(built):
 
 @pytest.fixture(scope="module")
 def soups(site):
-    return {path.name: BeautifulSoup(path.read_text("utf-8"), "html.parser") for path in site.glob("*.html")}
+    return {name: BeautifulSoup((site / name).read_text("utf-8"), "html.parser") for name in PAGES}
 
 
 @pytest.fixture
@@ -60,12 +67,37 @@ def test_the_sidebar_lists_every_notebook_once_and_the_paper_in_order(soups):
     assert len(PAGES) == len(NOTEBOOKS), "The part of a notebook's name after its number must be unique."
     listed = [PAGES[link["href"]] for link in soups["index.html"].select("#quarto-sidebar a[href$='.html']")]
     assert sorted(listed) == NOTEBOOKS
-    sections = [name[:2] for name in listed if "02" < name < "07"]
-    assert sections == sorted(sections)
+    assert listed[: 1 + len(PAPER)] == ["index.ipynb", *PAPER]
+
+
+def test_each_page_of_the_paper_ends_with_a_link_to_the_next():
+    endings = {name: nbformat.read(ROOT / "nbs" / name, 4).cells[-1].source for name in PAPER}
+    assert not [name for name, following in pairwise(PAPER) if f"]({following})" not in endings[name]]
+
+
+def test_the_api_index_is_fresh_and_complete():
+    text = index.PAGE.read_text("utf-8")
+    assert text == index.render(), "Run python -m tools.readme."
+    paths = re.findall(r"- \[`(ddrci[\w.]+)`\]", text)
+    assert {f"ddrci.{name}" for name in ddrci.__all__} <= set(paths)
+    assert all(callable(resolve_name(path)) for path in paths)
+
+
+def test_the_citation_file_and_the_bibtex_agree(soups):
+    paper = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["preferred-citation"]
+    bibtex = " ".join(soups["reference/citing.html"].main.pre.text.split())
+    authors = " and ".join(f"{author['family-names']}, {author['given-names']}" for author in paper["authors"])
+    assert all(f"{{{field}}}" in bibtex for field in (paper["title"], paper["year"], authors))
+
+
+def test_links_in_the_markdown_pages_start_from_the_root():
+    text = "[a](../beyond/solve.ipynb#x) [b](api.ipynb) [c](https://example.org/a) [d](#top)"
+    moved = "[a](nbs/beyond/solve.ipynb#x) [b](nbs/reference/api.ipynb) [c](https://example.org/a) [d](#top)"
+    assert readme.links_from_root(text, "reference/contributing.ipynb") == moved
 
 
 def test_the_table_of_equations_is_complete_and_names_real_code(soups):
-    rows = [row.select("td") for row in soups["paper.html"].select("main tbody tr")]
+    rows = [row.select("td") for row in soups["reference/paper_to_code.html"].select("main tbody tr")]
     for _, _, code, place in rows:
         for name in code.select("code"):
             assert name.parent.get("href") == f"{place.a['href']}#api-{name.text}"
@@ -84,7 +116,8 @@ def test_every_link_and_anchor_leads_somewhere(site, soups):
             url = urlsplit(tag.get("href", tag.get("src")))
             if url.scheme == "data" or (url.scheme and tag.name == "a"):
                 continue
-            target, anchor = unquote(url.path) or name, unquote(url.fragment)
+            target = posixpath.normpath(posixpath.join(name, "..", unquote(url.path))) if url.path else name
+            anchor = unquote(url.fragment)
             if url.netloc or not (site / target).exists() or (anchor and anchor not in anchors[target]):
                 broken.append((name, url.geturl()))
     assert not broken
@@ -106,9 +139,9 @@ def test_public_names_are_documented_and_private_ones_are_only_source(soups):
     assert "Polytope.volume: float" in headings and ".X_plus" in soups["data.html"].select_one(".api").text
     assert not [heading for heading in headings if re.search(r"(^|\.)_[^_]", heading)]
 
-    certificate = soups["certificate.html"]
+    certificate = soups["beyond/certificate.html"]
     assert "problem: Problem" in certificate.select_one(".api:has(#api-certify) pre").text
-    assert any("def _check_points" in source.text for source in certificate.select("details.source"))
+    assert any("def _" in source.text for source in certificate.select("details.source"))
 
 
 def test_names_are_linked_only_in_prose():
@@ -127,9 +160,9 @@ def test_no_page_shows_a_dead_widget_a_directive_or_raw_maths(soups):
 
 def test_every_page_renders_its_maths_with_no_network(site, soups, page):
     """One load of MathJax typesets the formulas of all the pages."""
-    page.goto((site / "certificate.html").as_uri())
+    page.goto((site / "beyond/certificate.html").as_uri())
     page.evaluate("MathJax.startup.promise")
-    assert page.locator(".math mjx-container").count() == len(soups["certificate.html"].select(".math")) > 0
+    assert page.locator(".math mjx-container").count() == len(soups["beyond/certificate.html"].select(".math")) > 0
     assert page.locator(".math.display svg").first.bounding_box()["width"] > 100
 
     formulas = [(name, tag.text[2:-2]) for name, soup in soups.items() for tag in soup.select(".math")]
@@ -138,11 +171,41 @@ def test_every_page_renders_its_maths_with_no_network(site, soups, page):
     assert not page.blocked and not page.errors
 
 
+CUT_OFF = """formulas => {
+    const main = document.querySelector("main"), wide = [];
+    for (const [name, tex, display] of formulas) {
+        MathJax.texReset();
+        const line = main.appendChild(document.createElement("p"));
+        line.innerHTML = `<span class="math ${display ? "display" : "inline"}"></span>`;
+        line.firstChild.append(MathJax.tex2svg(tex, { display }));
+        const scale = fitFormula(line.firstChild);
+        const overflow = Math.max(line.scrollWidth, line.firstChild.scrollWidth) - line.clientWidth;
+        if (overflow > 1 || scale < 0.6) wide.push(`${name}, at ${Math.round(100 * scale)}%: ${tex.slice(0, 60)}`);
+        line.remove();
+    }
+    return wide;
+}"""
+
+
+def test_no_equation_is_cut_off_or_tiny_on_a_phone(site, soups, page):
+    """A wide formula is shrunk to fit. One that would fall below 60% of its size must be broken into lines."""
+    page.set_viewport_size(PHONE)
+    page.goto((site / "dilated_lmis.html").as_uri())
+    page.wait_for_selector("body.formulas-fitted")
+    assert not page.locator(".math.display").evaluate_all("all => all.filter(e => e.scrollWidth > e.clientWidth + 1)")
+
+    found = [(name, tag) for name, soup in soups.items() for tag in soup.select(".math")]
+    formulas = [(name, tag.text[2:-2], "display" in tag["class"]) for name, tag in found]
+    wide = page.evaluate(CUT_OFF, [*formulas, ("too long", "x + " * 40, True)])
+    assert wide.pop().startswith("too long")
+    assert not wide, "\n".join(wide)
+
+
 @pytest.mark.parametrize("how", ["file", "server"])
 def test_search_leads_to_the_entry(site, served, page, how):
-    page.goto(f"{served if how == 'server' else site.as_uri()}/index.html")
+    page.goto(f"{served if how == 'server' else site.as_uri()}/reference/glossary.html")
     page.locator(".smalldocs-search input").first.fill("Counterexample")
-    page.locator(".search-result[href$='#api-Counterexample']").click()
+    page.locator(".search-result[href$='#api-Counterexample']").first.click()
     page.wait_for_url("**/certificate.html#api-Counterexample")
     assert page.locator("#api-Counterexample").is_visible()
     assert not page.blocked and not page.errors

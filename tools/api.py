@@ -10,7 +10,15 @@ from typing import Any
 
 from nbdev.process import NBProcessor
 
+import ddrci
+
 Definition = ast.FunctionDef | ast.ClassDef
+
+
+def notebooks(folder: Path) -> list[Path]:
+    "The notebooks in `folder` and below, relative to it. Jupyter's hidden checkpoints are left out."
+    paths = (path.relative_to(folder) for path in folder.rglob("*.ipynb"))
+    return sorted(path for path in paths if not any(part.startswith(".") for part in path.parts))
 
 
 def is_shown(cell: Any) -> bool:
@@ -42,16 +50,26 @@ def names(source: str) -> Iterator[str]:
         yield from (f"{node.name}.{member.name}" for member in members(node))
 
 
-def symbols(notebooks: list[Path]) -> dict[str, str]:
-    "The link for each name that only one notebook defines."
-    found = [
-        (name, f"{path.name}#api-{name}")
-        for path in notebooks
-        for cell in filter(is_shown, NBProcessor(path).nb.cells)
-        for name in names(cell.source)
-    ]
-    counts = Counter(name for name, _ in found)
-    return {name: link for name, link in found if counts[name] == 1}
+def module_of(cells: list[Any]) -> str:
+    "The module that a notebook exports to, such as `lmi.dilated`; empty if there is none."
+    return next((cell.directives_["default_exp"] for cell in cells if "default_exp" in cell.directives_), "")
+
+
+def symbols(folder: Path) -> tuple[dict[str, str], dict[str, str]]:
+    "The links for the public names, and for the internal ones. A name that two modules share gets none."
+    public: list[tuple[str, str]] = []
+    internal: list[tuple[str, str]] = []
+    for path in notebooks(folder):
+        cells = NBProcessor(folder / path).nb.cells
+        for name in (name for cell in filter(is_shown, cells) for name in names(cell.source)):
+            is_public = name.partition(".")[0] in ddrci.__all__ or "_" not in (module_of(cells)[:1], name[0])
+            (public if is_public else internal).append((name, f"/{path.as_posix()}#api-{name}"))
+    return unambiguous(public), unambiguous(internal)
+
+
+def unambiguous(links: list[tuple[str, str]]) -> dict[str, str]:
+    counts = Counter(name for name, _ in links)
+    return {name: link for name, link in links if counts[name] == 1}
 
 
 def signature(node: Definition, lines: list[str]) -> str:
@@ -71,7 +89,8 @@ def attributes(node: Definition) -> str:
     stored = [part for part in ast.walk(node) if isinstance(part, ast.Attribute) and isinstance(part.ctx, ast.Store)]
     found = {part.attr for part in stored if ast.unparse(part.value) == "self" and not part.attr.startswith("_")}
     found -= {member.name for member in members(node)}
-    return "Attributes: " * bool(found) + ", ".join(f"`.{name}`" for name in sorted(found))
+    listed = ", ".join(f"`.{name}`" for name in sorted(found))
+    return f"Attributes: {listed}" if found else ""
 
 
 def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = False) -> str:
@@ -83,7 +102,7 @@ def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = Fal
     else:
         text = f"{level} `{name}` {{#api-{name}}}"
         text += "" if brief else f"\n\n```python\n{dedent(signature(node, lines))}\n```"
-    text = re.sub(r"\b_Array\b", "ndarray", text).replace("(_Summary)", "")  # Private names mean nothing to a user
+    text = re.sub(r"\bArray\b", "ndarray", text)  # The alias is internal
     parts = [text, ast.get_docstring(node) or "", "" if owner else attributes(node)]
     return "\n\n".join(parts + [entry(member, lines, name, brief) for member in members(node)])
 
@@ -98,8 +117,9 @@ def document_exports(cell: Any) -> None:
         return
     unfolded, nodes = "exports" in cell.directives_, definitions(tree)
     anchors = "".join(f'<span id="api-{node.name}"></span>' for node in nodes if node.name[0] == "_")
-    label = "Source" + " of " * bool(nodes) + ", ".join(f"<code>{node.name}</code>" for node in nodes)
-    fold = f"<details class='source'{' open' * unfolded}><summary>{anchors}{label}</summary>"
+    listed = ", ".join(f"<code>{node.name}</code>" for node in nodes)
+    label = f"Source of {listed}" if nodes else "Source"
+    fold = f"<details class='source'{' open' if unfolded else ''}><summary>{anchors}{label}</summary>"
     parts = [f"::: {{.api}}\n{entry(node, lines, brief=unfolded)}\n:::" for node in nodes if node.name[0] != "_"]
     parts += [fold, f"````python\n{cell.source}\n````", "</details>"]
     cell.cell_type, cell.source = "markdown", "\n\n".join(parts)

@@ -1,13 +1,23 @@
-"""Write README.md and CONTRIBUTING.md from their notebooks: `python -m tools.readme`."""
+"""Write README.md and CONTRIBUTING.md from their notebooks, and the API index from the code: `python -m tools.readme`."""
 
+import posixpath
 import re
 from base64 import b64decode
 from pathlib import Path
 
 from nbdev.process import NBProcessor
 
+from tools import index
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {"README.md": "index.ipynb", "CONTRIBUTING.md": "09b_contributing.ipynb"}
+PAGES = {"README.md": "index.ipynb", "CONTRIBUTING.md": "reference/contributing.ipynb"}
+
+
+def links_from_root(text: str, notebook: str) -> str:
+    "`text` with the relative links of `notebook` rewritten for a file at the root of the checkout."
+    folder = posixpath.dirname(f"nbs/{notebook}")
+    relative_link = r"(?<=\]\()(?![a-z]+:|#)[^)\s]+(?=\))"
+    return re.sub(relative_link, lambda link: posixpath.normpath(f"{folder}/{link[0]}"), text)
 
 
 def render(page: str) -> dict[str, bytes]:
@@ -18,7 +28,7 @@ def render(page: str) -> dict[str, bytes]:
         if "hide" in cell.directives_:
             continue
         if cell.cell_type == "markdown":
-            parts.append(re.sub(r"\]\((\w+\.ipynb)", r"](nbs/\1", cell.source))
+            parts.append(links_from_root(cell.source, PAGES[page]))
         elif cell.directives_.get("echo") != "false":
             parts.append(f"```python\n{cell.source}\n```")
         for output in cell.get("outputs", []):
@@ -38,3 +48,5 @@ if __name__ == "__main__":
         for name, content in render(page).items():
             (ROOT / name).write_bytes(content)
             print("Wrote", name)
+    index.PAGE.write_text(index.render(), encoding="utf-8")
+    print("Wrote", index.PAGE.relative_to(ROOT))

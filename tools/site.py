@@ -16,9 +16,9 @@ from nbdev import processors
 from nbdev.frontmatter import FrontmatterProc
 from nbdev.process import NBProcessor
 from smalldocs.config import BuildError, load
-from smalldocs.site import Page, Site
+from smalldocs.site import Page, Site, rel
 
-from tools.api import document_exports, link_names, symbols
+from tools.api import document_exports, link_names, notebooks, symbols
 
 ROOT = Path(__file__).resolve().parents[1]
 MATHJAX = files("mathjax") / "static/mathjax"
@@ -31,22 +31,23 @@ def drop_widgets(cell: Any) -> None:
         cell.outputs = [output for output in cell.outputs if widget not in output.get("data", {})]
 
 
+def add_links(links: dict[str, str], cell: Any) -> None:
+    if cell.cell_type == "markdown":
+        cell.source = link_names(cell.source, links)
+
+
 def stage(source: Path, target: Path) -> None:
     "Copy the notebooks and their assets, with nbdev's directives applied and names linked to their entries."
     shutil.copytree(source, target, ignore=shutil.ignore_patterns(".*", "*.ipynb"))
-    notebooks = sorted(source.glob("*.ipynb"))
-    links = symbols(notebooks)
-
-    def add_links(cell: Any) -> None:
-        if cell.cell_type == "markdown":
-            cell.source = link_names(cell.source, links)
-
+    public, internal = symbols(source)
     steps = [FrontmatterProc, processors.populate_language, processors.hide_line, processors.clean_magics]
-    steps += [processors.hide_, document_exports, processors.rm_export, drop_widgets, add_links]
-    for path in notebooks:
-        notebook = read_nb(path)
+    steps += [processors.hide_, document_exports, processors.rm_export, drop_widgets]
+    for path in notebooks(source):
+        notebook = read_nb(source / path)
         NBProcessor(nb=notebook, procs=steps, rm_directives="quarto").process()
-        write_nb(notebook, target / path.name)
+        for cell in notebook.cells:  # Internal names are everyday words, so only the internal pages link them
+            add_links(internal | public if path.parts[0] == "internals" else public, cell)
+        write_nb(notebook, target / path)
 
 
 class OfflineSite(Site):
@@ -58,7 +59,7 @@ class OfflineSite(Site):
 
     def read(self, src: PurePosixPath) -> Page:
         page = super().read(src)
-        page.out = PurePosixPath(page.front["output-file"])
+        page.out = src.with_name(page.front["output-file"])
         return page
 
     def render_page(self, page: Page) -> None:
@@ -67,7 +68,8 @@ class OfflineSite(Site):
         has_maths = page.env.pop("math", False)  # Left in place, this would load KaTeX from the network
         if has_maths or "$" in page.front.get("description", ""):
             scripts.append("site_libs/mathjax/tex-svg-full.js")
-        page.meta["include-in-header"] = [{"text": f'<script src="{script}" defer></script>'} for script in scripts]
+        tags = [f'<script src="{rel(script, page)}" defer></script>' for script in scripts]
+        page.meta["include-in-header"] = [{"text": tag} for tag in tags]
 
     def write_search(self) -> None:
         super().write_search()
