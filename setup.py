@@ -21,5 +21,5 @@ setup(
     extras_require={name: lines(value) for name, value in config["extras"].items()},
     entry_points={"console_scripts": lines(settings["console_scripts"]), "nbdev": ["ddrci=ddrci._modidx:d"]},
     packages=find_packages(include=["ddrci", "ddrci.*"]),
-    package_data={"": ["py.typed", "*.js", "*.css"]},
+    package_data={"": ["py.typed", "*.js", "*.css", "*.in"]},
 )

@@ -5,11 +5,13 @@ from .certificate import Certificate, Counterexample, certify
 from .data import Data
 from .errors import Error, Inconsistent, Infeasible, InvalidInput, NotInformative, SolverFailure
 from .laws import VertexLaw
+from .models import ModelSet, feasible_models
 from .plants import Plant, paper_example, plant
 from .polytope import Polytope
 from .problem import Problem
 from .result import Result
 from .templates import paper_template, random_template, regular_template, template_set
+from .vectorization import left_factor_map, middle_factor_map, unvec, vec
 
 if TYPE_CHECKING:
     from .exact.gain import gain_for as gain_for
@@ -21,7 +23,11 @@ if TYPE_CHECKING:
     from .io.logs import read_log as read_log
     from .lmi.algorithm1 import algorithm1 as algorithm1
     from .lmi.algorithm2 import algorithm2 as algorithm2
+    from .lmi.coordinates import vertex_constraints as vertex_constraints
+    from .lmi.dilated import dilated_lmis as dilated_lmis
+    from .lmi.invariance import invariance_lmi as invariance_lmi
     from .lmi.model_based import model_based as model_based
+    from .lmi.uncertainty import data_slabs as data_slabs
     from .view.explorer import Explorer as Explorer
     from .view.explorer import explore as explore
     from .view.plots import plot_counterexample as plot_counterexample
@@ -40,6 +46,10 @@ _LAZY = {
     "algorithm1": "lmi.algorithm1",
     "algorithm2": "lmi.algorithm2",
     "model_based": "lmi.model_based",
+    "vertex_constraints": "lmi.coordinates",
+    "data_slabs": "lmi.uncertainty",
+    "invariance_lmi": "lmi.invariance",
+    "dilated_lmis": "lmi.dilated",
     "solve": "exact.solve",
     "gain_for": "exact.gain",
     "largest_set": "exact.largest",
@@ -67,6 +77,7 @@ __all__ = [
     "Inconsistent",
     "Infeasible",
     "InvalidInput",
+    "ModelSet",
     "NotInformative",
     "Plant",
     "Polytope",
@@ -75,12 +86,17 @@ __all__ = [
     "SolverFailure",
     "VertexLaw",
     "certify",
+    "feasible_models",
+    "left_factor_map",
+    "middle_factor_map",
     "paper_example",
     "paper_template",
     "plant",
     "random_template",
     "regular_template",
     "template_set",
+    "unvec",
+    "vec",
     *_LAZY,
 ]
 

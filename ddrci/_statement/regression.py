@@ -14,11 +14,49 @@ from .._numerics.lp import maximize_each
 from ..data import Data
 
 # %% auto #0
-__all__ = ['Fit', 'least_squares', 'minimax', 'apply_affine']
+__all__ = ['all_regressors', 'unknown_count', 'regressor_maps', 'Fit', 'least_squares', 'minimax', 'apply_affine']
 
-# %% ../../nbs/internals/statement/regression.ipynb #cb9af3db
+# %% ../../nbs/internals/statement/regression.ipynb #a81f7b6b
+def all_regressors(data: Data) -> Array:
+    "One row for each transition, with the columns of the offset included."
+    z = np.vstack([data.X, data.memory_states, data.U])
+    products = [parameter * z for parameter in data.parameters]
+    return np.vstack([z, data.exogenous, data.variations, *products, data.parameters, np.ones(data.T)]).T
+
+
+def unknown_count(data: Data, offset: bool) -> int:
+    "The number of coefficients that are fitted for each state. They are those of the first regressors."
+    size = data.n + len(data.memory_states) + data.m + offset
+    return size * (1 + len(data.parameters)) + len(data.exogenous) + len(data.variations)
+
+# %% ../../nbs/internals/statement/regression.ipynb #b11332a2
+def regressor_maps(data: Data) -> Array:
+    "L₀, then one L for each parameter, then one for each exogenous signal."
+    size = data.n + len(data.memory_states) + data.m
+    parameters, exogenous = len(data.parameters), len(data.exogenous)
+    products = size + exogenous + len(data.variations)  # The first of the columns p ⊗ z
+    maps = np.zeros((1 + parameters + exogenous, unknown_count(data, True), size + 1))
+    maps[0, [*range(size), -1]] = np.eye(size + 1)
+    for j in range(parameters):
+        start = products + j * size
+        maps[1 + j, [*range(start, start + size), j - parameters - 1]] = np.eye(size + 1)
+    for j in range(exogenous):
+        maps[1 + parameters + j, size + j, -1] = 1
+    return maps
+
+# %% ../../nbs/internals/statement/regression.ipynb #2ec1326a
+def _whitening(Z: Array, count: int, offset: bool) -> Array:
+    "R, which uses only the first `count` columns of `Z`."
+    R = np.eye(Z.shape[1])[:count]
+    if offset:
+        R[:-1, -1] = -Z[:, :-1].mean(axis=0)
+    R /= np.maximum(np.abs(Z @ R.T).max(axis=0), 1e-300)[:, None]
+    _, spread, turn = np.linalg.svd(np.linalg.qr(Z @ R.T, mode="r"))
+    return (turn * (np.sqrt(len(Z)) / np.maximum(spread, 1e-15 * spread[0]))[:, None]) @ R
+
+# %% ../../nbs/internals/statement/regression.ipynb #55c58c54
 class Fit(NamedTuple):
-    "A least-squares fit. `model` and `R` act on (x, u, 1), with or without an offset."
+    "A least-squares fit. `model` and `R` act on all the regressors, with or without an offset."
 
     model: Array
     R: Array
@@ -26,31 +64,29 @@ class Fit(NamedTuple):
     residuals: Array  # One row per transition
 
 
-def least_squares(data: Data, offset: bool, bias: Array | float = 0.0) -> Fit:
-    "Fit x⁺ - bias."
-    Z, size = np.vstack([data.X, data.U, np.ones(data.T)]).T, data.n + data.m
-    R = np.eye(size + 1)[: size + offset]
-    R[:size, -1] = -Z[:, :size].mean(axis=0) * offset
-    R /= np.maximum(np.abs(Z @ R.T).max(axis=0), 1e-300)[:, None]
-    _, spread, turn = np.linalg.svd(np.linalg.qr(Z @ R.T, mode="r"))
-    R = (turn * (np.sqrt(data.T) / np.maximum(spread, 1e-15 * spread[0]))[:, None]) @ R
-    Q, targets, model = Z @ R.T, data.X_plus.T - bias, np.zeros((data.n, size + 1))
+def least_squares(data: Data, offset: bool) -> Fit:
+    "The model with the least sum of squared errors."
+    Z = all_regressors(data)
+    R = _whitening(Z, unknown_count(data, offset), offset)
+    Q = Z @ R.T
+    model = np.zeros((data.n, Z.shape[1]))
     for _ in range(3):  # Repeating removes the rounding of the first pass
-        model = model + (targets - Z @ model.T).T @ Q @ R / data.T
-    return Fit(model, R, Q, targets - Z @ model.T)
+        model = model + (data.X_plus.T - Z @ model.T).T @ Q @ R / data.T
+    return Fit(model, R, Q, data.X_plus.T - Z @ model.T)
 
-# %% ../../nbs/internals/statement/regression.ipynb #1c287f1b
+# %% ../../nbs/internals/statement/regression.ipynb #96e0e50f
 def minimax(Q: Array, targets: Array) -> tuple[float, Array]:
     "The least largest |targets - Q δ|, and the δ that reaches it. The columns of `Q` are of unit size."
     size = np.abs(targets).max()
     if size == 0:
         return 0.0, np.zeros(Q.shape[1])
-    G, h = np.c_[np.vstack([Q, -Q]), -np.ones(2 * len(Q))], np.concatenate([targets, -targets]) / size
-    radius = 4 * np.sqrt(len(Q) / max(np.linalg.eigvalsh(Q.T @ Q)[0], 1e-8))
+    G = np.c_[np.vstack([Q, -Q]), -np.ones(2 * len(Q))]
+    h = np.concatenate([targets, -targets]) / size
+    radius = 4 * np.sqrt(len(Q) / max(np.linalg.eigvalsh(Q.T @ Q)[0], 1e-8))  # No δ that fits is longer
     delta = maximize_each(-np.eye(G.shape[1])[-1:], G, h, max(radius, 2))[1][0, :-1] * size
     return float(np.abs(targets - Q @ delta).max()), delta
 
-# %% ../../nbs/internals/statement/regression.ipynb #33614d50
+
 def apply_affine(matrix: Array, points: Array) -> Array:
     "`matrix` times (z, 1) for each row z of `points`."
     return points @ matrix[:, :-1].T + matrix[:, -1]
