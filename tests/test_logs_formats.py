@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import itertools
 import warnings
 from pathlib import Path
 
@@ -224,12 +225,163 @@ def test_structs_records_and_frames(tmp_path):
     check(FRAME.assign(note="text").set_index(STAMPS.dt.tz_localize("UTC")).convert_dtypes())
 
 
-def test_matlab_7_3(tmp_path):
-    with h5py.File(tmp_path / "log.mat", "w", userblock_size=512) as file:
-        file["rig/y"], file["pump"] = X.T, U.T
-    with open(tmp_path / "log.mat", "r+b") as file:
+def save_7_3(path, variables):
+    "Write dicts, lists of dicts, tuples (cell arrays), text and arrays as MATLAB's `save -v7.3` lays them out."
+
+    def refer(group, name, values):
+        items = [store(file.require_group("#refs#"), str(next(names)), value) for value in values]
+        return group.create_dataset(name, data=[[item.ref] for item in items], dtype=h5py.ref_dtype)
+
+    def store(group, name, value):
+        if isinstance(value, dict | list):
+            item, kind = group.create_group(name), "struct"
+            for key in value if isinstance(value, dict) else value[0]:
+                store(item, key, value[key]) if isinstance(value, dict) else refer(item, key, [v[key] for v in value])
+        elif isinstance(value, tuple):
+            item, kind = refer(group, name, value), "cell"
+        elif isinstance(value, str):
+            codes = np.array([[ord(letter)] for letter in value], "u2") if value else np.zeros(2, "u8")
+            item, kind = group.create_dataset(name, data=codes), "char"
+            item.attrs.update({} if value else {"MATLAB_empty": 1})
+        else:
+            item, kind = group.create_dataset(name, data=np.atleast_2d(value).T), "double"
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item
+
+    names = itertools.count()
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            store(file, name, value)
+    with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
-    check(tmp_path / "log.mat", "y")
+
+
+def save_7(path, variables):
+    def convert(value):
+        if isinstance(value, list):
+            records = np.empty(len(value), [(key, object) for key in value[0]])
+            records[:] = [tuple(item.values()) for item in value]
+            return records
+        if isinstance(value, tuple):
+            return np.array([*value, None], dtype=object)[:-1]
+        return {key: convert(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+    savemat(path, convert(variables))
+
+
+@pytest.mark.parametrize("save", [save_7, save_7_3])
+def test_struct_arrays_and_cells(tmp_path, save):
+    runs = [{"y": -X, "pump": U, "note": ""}, {"y": X, "pump": U, "note": "second run"}]
+    save(path := tmp_path / "log.mat", {"rig": {"out": X, "cells": (X, U)}, "valve": U, "runs": runs})
+    check(path, "out", "valve")
+    check(path, "runs(2).y", "runs(2).pump")
+    check(path, "rig.cells(1)", "cells(2)")
+
+
+@pytest.mark.parametrize("save", [save_7, save_7_3])
+def test_simulink_labels(tmp_path, save):
+    signals = [{"values": X, "label": "tank"}, {"values": U, "label": "pump"}]
+    save(path := tmp_path / "log.mat", {"scope": {"time": FRAME.time.to_numpy(), "signals": signals}})
+    assert check(path, "tank").sample_time == 0.25
+
+
+def controldesk(time):
+    def signal(name, block, data, raster="HostService"):
+        return {"Name": name, "Data": data, "Unit": "", "Raster": raster, "Path": f"Model Root/{block}"}
+
+    axes = [{"Name": "", "Data": 3 * time + 1, "Raster": "Slow"}, {"Name": "", "Data": time, "Raster": "HostService"}]
+    signals = [
+        signal("level", "Tank", X[:, 0]),
+        signal("Out1", "Encoder/speed", X[:, 1]),
+        signal("Out1", "pump", U[:, 0]),
+        signal("In1", "ambient", np.cos(time), "Slow"),
+    ]
+    return {"rec1_001": {"X": axes, "Y": signals, "Description": {"General": {"User": "lab"}}}}
+
+
+@pytest.mark.parametrize("save", [save_7, save_7_3])
+def test_dspace_controldesk(tmp_path, save):
+    time = FRAME.time.to_numpy()
+    save(path := tmp_path / "log.mat", controldesk(time))
+    data = check(path)
+    assert (data.state_names, data.input_names, data.sample_time) == (("level", "speed"), ("pump",), 0.25)
+    check(path, ["Tank", "Model Root/Encoder/speed/Out1"], "rec1_001.Y(3).Data")
+    with pytest.raises(InvalidInput, match="sampled at different times"):
+        read_log(path, ["level", "ambient"], "pump")
+    save(path, controldesk(time + (time > 5)))
+    with pytest.warns(UserWarning, match="gaps"):
+        assert read_log(path, STATES, "pump").T == N - 2
+
+
+def test_references_in_a_circle_and_links_to_other_files(tmp_path):
+    save_7_3(tmp_path / "other.mat", {"hidden": X})
+    with h5py.File(path := tmp_path / "log.mat", "w") as file:
+        file["y"], file["pump"] = X.T, U.T
+        file["hidden"] = h5py.ExternalLink(str(tmp_path / "other.mat"), "hidden")
+        loop = file.create_dataset("loop", (1,), h5py.ref_dtype)
+        loop[0] = loop.ref
+    check(path, "y")
+    with pytest.raises(InvalidInput, match="no column 'hidden'"):
+        check(path, "hidden")
+
+
+def lvm(x_columns="No", mark=",", separator="\t", segments=((0, N, "00"),), header_mark=None):
+    "A LabVIEW file. Each segment has its first row, its end and the seconds of its time stamp."
+    lines = ["LabVIEW Measurement|", "Writer_Version|2", f"Separator|{'Tab' if separator == chr(9) else 'Comma'}"]
+    lines += [f"Decimal_Separator|{mark}", f"X_Columns|{x_columns}", "Time|09:54:07,284", "***End_of_Header***|"]
+    each = "|".join(["{0}", ""] * 4 if x_columns == "Multi" else ["{0}"] * 4).format
+    names = ["ramp", "pump", "level", "speed"]
+    for start, stop, seconds in segments:
+        settings = {"Samples": stop - start, "Date": "2024/03/01", "Time": f"09:54:{seconds}", "X_Dimension": "Time"}
+        settings |= {"X0": "0.0000000000000000E+0", "Delta_X": "0.250000"}
+        lines += ["|", "Channels|4|||"]
+        lines += [f"{key}|{each(value)}".replace(".", header_mark or mark) for key, value in settings.items()]
+        lines += ["***End_of_Header***|||", "X_Value|" + ("|X_Value|" if x_columns == "Multi" else "|").join(names)]
+        lines[-1] += "|Comment"
+        for k in range(start, stop):
+            time = "" if x_columns == "No" else f"{(k - start) / 4:.6f}"
+            cells = [f"{value:.6f}" for value in (100 - 2 * k, U[k, 0], *X[k])]
+            lines.append(f"{time}|{(f'|{time}|' if x_columns == 'Multi' else '|').join(cells)}".replace(".", mark))
+        lines[-2] += "|valve opened"
+    return "\r\n".join([*lines, ""]).replace("|", separator)
+
+
+LABVIEW = {
+    "no times": lvm(),
+    "points": lvm(mark="."),
+    "commas in the header alone": lvm(mark=".", header_mark=","),
+    "comma separated": lvm("One", ".", ","),
+    "one time column": lvm("One"),
+    "a time column for each": lvm("Multi"),
+    "segments": lvm(segments=[(0, 10, "00"), (10, N, "02.5")]),
+}
+
+
+@pytest.mark.parametrize("form", LABVIEW)
+def test_labview(tmp_path, form):
+    assert check(write(tmp_path, LABVIEW[form], "log.lvm")).sample_time == 0.25
+
+
+@pytest.mark.parametrize("x_columns", ["No", "One"])
+def test_a_pause_between_labview_segments(tmp_path, x_columns):
+    path = write(tmp_path, lvm(x_columns, segments=[(0, 10, "00"), (10, N, "07.5")]), "log.lvm")
+    with pytest.warns(UserWarning, match="gaps.*row 10"):
+        assert np.array_equal(read_log(path, 3, 2).X[0], np.delete(X[:-1, 0], 9))
+
+
+@pytest.mark.parametrize(
+    ("header", "asked", "names"),
+    [
+        ("x-axis,1,2,3", ["2", "3"], ("CH2", "CH3")),
+        ("x-axis,1,3,4", ["3", "ch4"], ("CH3", "ch4")),
+        ("points/segment = 40\nx-axis,1,2,Math", [2, 3], ("CH2", "Math")),
+        ("Source,CH1,CH2,CH3", [2, 3], ("CH2", "CH3")),
+        ("", [2, 3], ("Volt 2", "Volt 3")),
+    ],
+)
+def test_oscilloscopes(tmp_path, header, asked, names):
+    data = check(write(tmp_path, f"{header}\nsecond,Volt,Volt,Volt\n" + savetxt(delimiter=",", fmt="%+.6E")), asked, 1)
+    assert (data.state_names, data.sample_time) == (names, 0.25)
 
 
 class Trap:
@@ -257,6 +409,11 @@ REFUSED = {
     "unquoted decimal commas": (CSV.replace(".", ","), "does not split into 8 names"),
     "mixed units": (csv(FRAME.assign(pump=[f"{k} {'m' * (k % 2)}V" for k in range(1, N + 1)])), "in one unit"),
     "text": (csv(FRAME.assign(pump="open")), "not a column of numbers.*'open'"),
+    "empty column": (csv(FRAME.assign(pump=np.nan)), "pump is empty"),
+    "shuffled behind its row numbers": (
+        csv(FRAME.sample(frac=1, random_state=0, ignore_index=True), index=True),
+        "Sort",
+    ),
     "shuffled": (csv(FRAME.sample(frac=1, random_state=0)), "Sort the rows"),
     "Octave text": ("# Created by Octave\n# name: pump\n 1 2\n# name: level\n 3 4\n", "save -v7"),
     "cut workbook": (b"PK\x03\x04 and no more", "damaged"),
@@ -292,10 +449,10 @@ def test_a_first_sample_that_looks_like_a_header(tmp_path):
 
 @pytest.mark.parametrize(
     ("limit", "content"),
-    [("tables._MAX_ROWS", CSV), ("formats._MAX_BYTES", CSV), ("formats._MAX_BYTES", gzip.compress(b"1,2\n" * 99))],
+    [("layout.MAX_ROWS", CSV), ("formats._MAX_BYTES", CSV), ("formats._MAX_BYTES", gzip.compress(b"1,2\n" * 99))],
     ids=["rows", "bytes", "unpacked"],
 )
 def test_size_limits(tmp_path, monkeypatch, limit, content):
-    monkeypatch.setattr(f"ddrci.io.{limit}", N - 1)
+    monkeypatch.setattr(f"ddrci._readers.{limit}", N - 1)
     with pytest.raises(InvalidInput, match="which is the limit"):
         read_log(write(tmp_path, content), 0, 1)

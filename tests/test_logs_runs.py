@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 from ddrci import Data, InvalidInput, read_log
 from ddrci.fit import smallest_bound
@@ -22,7 +23,7 @@ def starts(tmp_path, frame, every=1, **options):
     (tmp_path / "log.csv").write_text(text, encoding="utf-8")
     data = read_log(tmp_path / "log.csv", "x", "u", every, **options)
     assert (data.X_plus - data.X == every).all()
-    assert np.allclose(data.U, np.cos(data.X + np.arange(every)[:, None]).mean(axis=0))
+    assert np.allclose(data.U, np.cos(data.X))
     return data.X[0].astype(int).tolist()
 
 
@@ -110,11 +111,87 @@ def test_restarts_and_repeats(tmp_path):
 
 def test_newest_first(tmp_path):
     with pytest.warns(UserWarning, match="runs backwards"):
-        assert starts(tmp_path, log(when=STAMPS)[::-1], every=2) == list(range(0, N - 2, 2))
+        assert starts(tmp_path, log(when=STAMPS)[::-1], every=2) == list(range(N - 2))
     with pytest.raises(InvalidInput, match="aika.*--time"):
         starts(tmp_path, log(aika=ROW)[::-1])
     with pytest.warns(UserWarning, match="runs backwards"):
         assert starts(tmp_path, log(aika=ROW)[::-1], time="aika") == all_but()
+
+
+FILTERS = {"every other at random": 0.5, "most": 0.9, "few": 0.3}
+
+
+@pytest.mark.parametrize("share", FILTERS.values(), ids=list(FILTERS))
+def test_a_filtered_frame_is_split(tmp_path, share):
+    kept = np.random.default_rng(1).random(N) < share
+    real = np.flatnonzero(kept[:-1] & kept[1:]).tolist()
+    timed = log(t=ROW / 10)[kept]
+    frames = [log()[kept], timed.set_index("t"), log().set_index(STAMPS)[kept], log(k=ROW).set_index("k")[kept]]
+    for frame in frames:
+        with pytest.warns(UserWarning, match="split the run"):
+            assert Data(frame[["x"]], frame["u"]).X[0].tolist() == real
+    for frame in [*frames, timed, timed.reset_index(drop=True)]:
+        with pytest.warns(UserWarning, match="split the run"):
+            assert read_log(frame, "x", "u").X[0].tolist() == real
+    with pytest.warns(UserWarning, match="split the run"):
+        assert starts(tmp_path, log()[kept].to_csv()) == real
+
+
+def test_a_frame_that_was_thinned_by_hand_says_so():
+    for read in (lambda frame: read_log(frame, "x", "u"), lambda frame: Data(frame.x, frame.u)):
+        with pytest.warns(UserWarning, match="every=5"):
+            assert read(log(t=ROW)[::5]).T == 11
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_steady_clock_overrules_the_row_numbers():
+    frame = log(t=ROW).sample(frac=1, random_state=0, ignore_index=True)
+    assert read_log(frame.sort_values("t"), "x", "u").X[0].tolist() == all_but()
+
+
+def test_row_numbers_hide_no_bad_time_column():
+    shuffled = log(t=ROW).sample(frac=1, random_state=0, ignore_index=True)
+    for frame in (shuffled, shuffled.assign(k=ROW), shuffled.set_index("t")):
+        with pytest.raises(InvalidInput, match="does not run forwards"):
+            read_log(frame, "x", "u")
+    for time, words in ((ROW // 4, "short gaps cannot be seen"), ([f"at {k}" for k in ROW], "cannot be read as times")):
+        with pytest.warns(UserWarning, match=words):
+            read_log(log(time=time), "x", "u")
+
+
+@pytest.mark.parametrize(("ratio", "jitter"), [(1.45, 0), (0.7, 0), (1.1, 0), (1.45, 0.1), (1.2, 0.02), (2, 0)])
+@pytest.mark.parametrize("change", [10, 30, 45])
+def test_only_one_rate_is_kept(tmp_path, ratio, jitter, change):
+    times = np.r_[0, np.cumsum(np.where(ROW[:-1] < change, 1, ratio))]
+    times = times + np.random.default_rng(0).uniform(-jitter, jitter, N)
+    with pytest.warns(UserWarning, match="changes of step"):
+        kept = np.array(starts(tmp_path, log(t=times)))
+    assert len(kept) > 20 and len(set(kept < change)) == 1
+
+
+def test_a_time_vector_as_long_as_the_inputs(tmp_path):
+    rows = np.delete(ROW, 20)
+    savemat(tmp_path / "log.mat", {"t": rows[:-1] / 10, "u": np.cos(rows[:-1]), "x": rows + 0.0})
+    for time in (None, "t"):
+        with pytest.warns(UserWarning, match="gaps"):
+            assert read_log(tmp_path / "log.mat", "x", "u", time=time).X[0].tolist() == all_but(19, 20)
+
+
+@pytest.mark.parametrize(
+    ("form", "seconds"),
+    [("seconds", 0.02), ("epoch", 0.02), ("counter", None), ("ISO", 0.5), ("serial date", 1), ("with a unit", 0.001)],
+)
+def test_the_sample_time(form, seconds):
+    assert read_log(log(**CLOCKS[form]), "x", "u").sample_time == seconds
+    assert read_log(log(**CLOCKS[form]), "x", "u", sample_time=3).sample_time == 3
+
+
+def test_parameters_and_exogenous_signals_stay_with_their_rows():
+    frame = log(p=np.sin(ROW), load=np.where(ROW == 20, np.nan, ROW**2))
+    with pytest.warns(UserWarning, match="no value for load"):
+        data = read_log(frame, "x", "u", parameters="p", exogenous=["load"])
+    assert data.X[0].tolist() == all_but(20) and (data.parameter_names, data.exogenous_names) == (("p",), ("load",))
+    assert np.array_equal(data.parameters, np.sin(data.X)) and np.array_equal(data.exogenous, data.X**2)
 
 
 def test_coarse_stamps_show_long_gaps(tmp_path):
@@ -125,7 +202,7 @@ def test_coarse_stamps_show_long_gaps(tmp_path):
 
 def test_windows_never_span_a_gap(tmp_path):
     with pytest.warns(UserWarning):
-        assert starts(tmp_path, log(t=ROW).drop(23), every=10) == [0, 10, 24, 34, 44]
+        assert starts(tmp_path, log(t=ROW).drop(23), every=10) == [*range(13), *range(24, 50)]
 
 
 def test_rows_and_skip(tmp_path):
@@ -139,7 +216,7 @@ def test_several_files(tmp_path):
     paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
     log(t=ROW)[:9].to_csv(paths[0], index=False)
     log(t=ROW)[9:14][["u", "x", "t"]].rename(columns=str.upper).to_csv(paths[1], index=False)
-    assert read_log(paths, "x", "u", 3).X.tolist() == [[0, 3, 9]]
+    assert read_log(paths, "x", "u", 3).X.tolist() == [[0, 1, 2, 3, 4, 5, 9, 10]]
     log(t=2 * ROW).to_csv(paths[1], index=False)
     with pytest.raises(InvalidInput, match="different time steps"):
         read_log(paths, "x", "u")
@@ -181,8 +258,8 @@ def test_a_long_log_with_a_late_fault(tmp_path):
 @pytest.mark.parametrize(
     ("name", "states", "inputs", "every", "T", "bound"),
     [
-        ("dcmotor_prbs.csv", "y", "u", 2, 2046, [21.95]),
-        ("tanks_Tank2.mat", "y", "u", 5, 1499, [0.286, 0.498]),
+        ("dcmotor_prbs.csv", "y", "u", 2, 4091, [27.3]),
+        ("tanks_Tank2.mat", "y", "u", 5, 7495, [0.298, 0.599]),
         ("tclab_random_steps.txt", ["Temperature 1", "temperature 2"], ["Heater 1", "heater_2"], 1, 200, None),
         ("tclab_sine.csv", ["T1", "T2"], "Q1", 1, 900, None),
         ("heater_steps.xlsx", 2, 1, 1, 570, None),

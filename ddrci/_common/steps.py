@@ -60,11 +60,10 @@ def regular_steps(steps: Array) -> Array:
             regular[regular] = ~_in_bad_window(errors[regular], length, tolerance)
     return regular
 
-# %% ../../nbs/internals/common/steps.ipynb #9ca1d74e
+# %% ../../nbs/internals/common/steps.ipynb #ed777488
 def row_numbers(index: Any) -> Array | None:
     "The values of an index that only numbers the rows."
-    values = np.asarray(index.values)
-    return values.astype(np.int64) if values.dtype.kind in "iu" and index.name is None else None
+    return np.asarray(index, dtype=np.int64) if index.dtype.kind in "iu" and index.name is None else None
 
 
 def adjacent_rows(steps: Array) -> tuple[Array, str | None]:
@@ -77,15 +76,16 @@ def adjacent_rows(steps: Array) -> tuple[Array, str | None]:
     )
     return steps == direction * stride, warning if stride > 1 else None
 
-# %% ../../nbs/internals/common/steps.ipynb #801ebacd
+# %% ../../nbs/internals/common/steps.ipynb #699fba19
 def _index_steps(index: Any) -> tuple[Array, str | None]:
     "Which rows of a frame follow the one before, and a warning."
     if (numbers := row_numbers(index)) is not None:
         return adjacent_rows(np.diff(numbers))
-    values = np.asarray(index.get_level_values(-1).values)
-    if values.dtype.kind not in "iufmM":
-        return np.ones(len(values) - 1, dtype=bool), None
-    steps = np.diff(values) / np.timedelta64(1, "s") if values.dtype.kind in "mM" else np.diff(values.astype(float))
+    times = index.get_level_values(-1)
+    if times.dtype.kind not in "iufmM":
+        return np.ones(len(times) - 1, dtype=bool), None
+    elapsed = (times - times.min()).total_seconds() if times.dtype.kind in "mM" else times
+    steps = np.diff(elapsed.to_numpy(float, na_value=np.nan))
     forwards = steps > 0
     return regular_steps(steps / sampling_period(steps[forwards])) if forwards.any() else forwards, None
 

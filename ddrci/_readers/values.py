@@ -21,17 +21,18 @@ from .._common.arguments import Array
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['STAMP', 'number_readings', 'decimal_marks', 'as_numbers', 'as_seconds']
+__all__ = ['SECONDS_IN_A_DAY', 'STAMP', 'number_readings', 'decimal_marks', 'as_numbers', 'as_seconds']
 
-# %% ../../nbs/internals/readers/values.ipynb #25ccadb1
+# %% ../../nbs/internals/readers/values.ipynb #28a01c6d
 _NUMBER = r"([-+]?(?=MARK?\d)(?:[1-9]\d{0,2}(?:[GROUP '’]\d{3})+|\d*)(?:MARK\d*)?(?:[eEdD][-+]?\d+)?)"
 _UNIT = r" ?((?:[^\W\d_]|[%°])\S*)?;?(?:\s+#.*)?"
 _POINT = re.compile(_NUMBER.replace("MARK", r"\.").replace("GROUP", ",") + _UNIT)
 _COMMA = re.compile(_NUMBER.replace("MARK", ",").replace("GROUP", ".") + _UNIT)
-_FROM_POINT, _FROM_COMMA = str.maketrans("dD", "ee", ", '’"), str.maketrans("dD,", "ee.", ". '’")
+_FROM_POINT = str.maketrans("dD", "ee", ", '’")
+_FROM_COMMA = str.maketrans("dD,", "ee.", ". '’")
 _SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
-
+# %% ../../nbs/internals/readers/values.ipynb #b2dd03b8
 def number_readings(cell: Any) -> tuple[float, float, str]:
     "The value of a cell with a decimal point, its value with a decimal comma, and its unit."
     if not isinstance(cell, str):
@@ -62,7 +63,24 @@ def _plain(column: Array, comma: bool) -> Array | None:
         return column.astype(float) if column.dtype.kind in "biufO" else None
     return None
 
-# %% ../../nbs/internals/readers/values.ipynb #bc1c4340
+# %% ../../nbs/internals/readers/values.ipynb #1fe4cb13
+def _settle_mark(cells: Array, point: Array, comma: Array, hint: str | None) -> str | None:
+    "The decimal mark of cells with these two readings, or `None` if each cell may keep its own."
+    needs_point = (~np.isnan(point) & np.isnan(comma)).any()
+    needs_comma = (np.isnan(point) & ~np.isnan(comma)).any()
+    doubtful = cells[np.abs(point - comma) > 0]
+    if needs_point != needs_comma:
+        return "." if needs_point else ","
+    if not len(doubtful):
+        return None
+    if needs_point or (hint is None and "," in doubtful[0]):
+        raise InvalidInput(
+            f"{doubtful[0]!r} may have a decimal mark or a thousands mark. "
+            "Give the decimal mark with decimal= (--decimal), as '.' or ','."
+        )
+    return hint or "."
+
+# %% ../../nbs/internals/readers/values.ipynb #a4645996
 def as_numbers(column: Array, decimal: str | None = None, hint: str | None = None) -> Array:
     "The numbers of a column, or NaN. `decimal` is the user's choice of mark, and `hint` the rest of the file's."
     if (values := _plain(column, (decimal or hint) == ",")) is not None:
@@ -70,24 +88,14 @@ def as_numbers(column: Array, decimal: str | None = None, hint: str | None = Non
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     *readings, units = zip(*map(number_readings, cells), strict=True)
     point, comma = np.array(readings)
-    only_point, only_comma = ~np.isnan(point) & np.isnan(comma), np.isnan(point) & ~np.isnan(comma)
-    doubtful = cells[np.abs(point - comma) > 0]
-    if decimal is None and only_point.any() and only_comma.any() and not len(doubtful):
-        point = np.where(only_comma, comma, point)
-    elif decimal is None and only_point.any() != only_comma.any():
-        decimal = "." if only_point.any() else ","
-    elif decimal is None and len(doubtful):
-        if only_point.any() or (hint is None and "," in doubtful[0]):
-            raise InvalidInput(
-                f"{doubtful[0]!r} may have a decimal mark or a thousands mark. "
-                "Give the decimal mark with decimal= (--decimal), as '.' or ','."
-            )
-        decimal = hint
-    values, unit = (comma if decimal == "," else point)[codes], np.array(units, dtype=object)[codes]
+    mark = decimal or _settle_mark(cells, point, comma, hint)
+    values = {".": point, ",": comma, None: np.fmax(point, comma)}[mark][codes]
+    unit = np.array(units, dtype=object)[codes]
     usual = Counter(unit[~np.isnan(values)]).most_common(1)
     return np.where(unit == usual[0][0], values, nan) if usual else values
 
-# %% ../../nbs/internals/readers/values.ipynb #cc414262
+# %% ../../nbs/internals/readers/values.ipynb #7ddcbec0
+SECONDS_IN_A_DAY = 86_400
 STAMP = re.compile(r"\d:\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}|\d[- ][A-Za-z]{3}[- ]\d\d")
 _CLOCK = r"^(.*?)[ T_]*(?:(\d+):)?(\d+):(\d\d)(?:[.,:](\d+))?\s*([AaPp](?=\.?[Mm]))?"
 
@@ -105,23 +113,28 @@ def _days(dates: pd.Series) -> Array:
     orders = [_since_epoch(distinct, format="mixed", dayfirst=first) for first in (False, True)]
     return min(orders, key=lambda days: (np.isnan(days).sum(), np.nansum(np.abs(np.diff(days)))))[codes]
 
-# %% ../../nbs/internals/readers/values.ipynb #f3a694fb
-def as_seconds(column: Array) -> Array:
-    "Dates, date-times or clock times as seconds, or NaN."
-    if column.dtype.kind in "mM":
-        return (column - np.zeros((), column.dtype)) / np.timedelta64(1, "s")
-    texts = pd.Series(column.astype(str), dtype=object)
-    if np.isfinite(_since_epoch(texts[:50], format="ISO8601")).mean() > 0.8:
-        return _since_epoch(texts, format="ISO8601")
-    if texts[:50].str.contains(":").mean() < 0.5:
-        return _days(texts)
+# %% ../../nbs/internals/readers/values.ipynb #33aa23eb
+def _clock_times(texts: pd.Series) -> Array:
+    "Clock times, perhaps after a date, as seconds."
     date, hour, minute, second, fraction, half = (part for _, part in texts.str.extract(_CLOCK).items())
     hours = hour.astype(float).fillna(0)
     hours = hours.where(half.isna(), hours % 12 + 12 * half.isin(["P", "p"]))
     times = 3600 * hours + 60 * minute.astype(float) + second.astype(float)
     times = (times + ("0." + fraction.fillna("0").astype(object)).astype(float)).to_numpy(copy=True)
-    days, known = _days(date.fillna("")), np.isfinite(times)
+    days = _days(date.fillna(""))
     if np.isfinite(days).mean() > 0.5:
         return times + days
-    times[known] = np.unwrap(times[known], period=86400)
+    known = np.isfinite(times)
+    times[known] = np.unwrap(times[known], period=SECONDS_IN_A_DAY)
     return times
+
+# %% ../../nbs/internals/readers/values.ipynb #407022ed
+def as_seconds(column: Array) -> Array:
+    "Dates, date-times or clock times as seconds, or NaN. The first cells show which they are."
+    if column.dtype.kind in "mM":
+        return (column - np.zeros((), column.dtype)) / np.timedelta64(1, "s")
+    texts = pd.Series(column.astype(str), dtype=object)
+    first = texts[:50]
+    if np.isfinite(_since_epoch(first, format="ISO8601")).mean() > 0.8:
+        return _since_epoch(texts, format="ISO8601")
+    return _days(texts) if first.str.contains(":").mean() < 0.5 else _clock_times(texts)

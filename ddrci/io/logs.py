@@ -14,16 +14,19 @@ from ..data import Data
 # %% auto #0
 __all__ = ['read_log']
 
-# %% ../../nbs/beyond/read_log.ipynb #6306df71
+# %% ../../nbs/beyond/read_log.ipynb #b66509f3
 def read_log(
     path: Source | Sequence[Source],  # A file or a pandas frame; several make one data set
     states: Columns,  # Names, or positions from 0
     inputs: Columns,  # Likewise
-    every: int = 1,  # Keep each k-th state, and average the input in between
+    every: int = 1,  # One control step is this many samples
     *,
+    parameters: Columns = (),  # Columns that the plant's matrices depend on
+    exogenous: Columns = (),  # Columns that act on the plant, and that nobody controls
     rows: slice | range | tuple[int | None, int | None] | None = None,  # (start, stop) in each file; sample 0 is row 0
     skip: int | slice | Iterable[int | slice] = (),  # Rows to leave out, such as outliers
     time: str | int | bool | None = None,  # The time column; found for you if left out, and ignored if `False`
+    sample_time: float | None = None,  # Seconds from row to row; by default from the time column
     sheet: str | int | Sequence[str | int] | None = None,  # The sheet or sheets of a workbook
     delimiter: str | None = None,  # One character, "tab" or "space"
     decimal: str | None = None,  # "." or ","
@@ -31,7 +34,18 @@ def read_log(
 ) -> Data:
     "The transitions of a log. Missing values and gaps in time split the run, with a warning."
     form = {"sheet": sheet, "delimiter": delimiter, "decimal": decimal, "encoding": encoding}
-    log = read_transitions(path, states, inputs, rows, skip, time, **form)
+    log = read_transitions(
+        path,
+        states,
+        inputs,
+        rows,
+        skip,
+        time,
+        parameters=parameters,
+        exogenous=exogenous,
+        sample_time=sample_time,
+        **form,
+    )
     for note in log.warnings:
         warnings.warn(note, stacklevel=2)
     return log.thinned(every).data
