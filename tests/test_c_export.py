@@ -1,0 +1,221 @@
+"""The exported C, compiled by the system's compiler, against Python and against the true plant."""
+
+import ctypes
+import os
+import re
+import shutil
+import subprocess
+from functools import cache
+
+import numpy as np
+import pytest
+from loops import KINDS, loop, worst_level
+
+from ddrci import InvalidInput, Problem, Result, SafetyFilter, solve
+from ddrci._runtime.c_export import export_c
+from ddrci.controller import Controller
+
+OK, NAN, OUTSIDE, MISS, CAP = range(5)
+STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Wvla"]
+
+# The loop of `Loop.run`, in C so that 100,000 steps take no time.
+DRIVER = """
+#include "guard.h"
+int state_size(void) { return (int)sizeof(guard_state); }
+int drive(int steps, int n, const double *plant, const double *wanted, const double *draws, double *x, double *out)
+{
+    enum { Y = GUARD_MEASURED, U = GUARD_INPUTS };
+    guard_state state;
+    int alarms = 0, width = n + U + 5;
+    guard_init(&state);
+    for (int k = 0; k < steps; k++, wanted += U, draws += n + 3, out += Y + U) {
+        REAL y[Y], wish[U], u[U];
+        double next[12];
+        for (int i = 0; i < Y; i++) y[i] = (REAL)(out[i] = x[i] + plant[n + U + 4] * draws[2]);
+        for (int j = 0; j < U; j++) wish[j] = (REAL)wanted[j];
+        alarms += guard_filter(&state, y, wish, u) != 0;
+        for (int j = 0; j < U; j++) out[Y + j] = (double)u[j];
+        for (int i = 0; i < n; i++) {
+            const double *row = plant + i * width, *rest = row + n + U;
+            double sum = 0;
+            for (int j = 0; j < n + U; j++) sum += row[j] * (j < n ? x[j] : out[Y + j - n]);
+            next[i] = (1 + rest[0] * draws[0]) * sum + rest[1] + rest[2] * draws[1] + rest[3] * draws[3 + i];
+        }
+        for (int i = 0; i < n; i++) x[i] = next[i];
+    }
+    return alarms;
+}
+"""
+
+
+def compiler(name="cc"):
+    if shutil.which(name) is None:
+        if os.environ.get("DDRCI_FULL_TESTS") == "1":
+            pytest.fail(f"the full tests need the compiler {name}")
+        pytest.skip(f"there is no compiler {name}")
+    return name
+
+
+class Compiled:
+    """The exported functions, callable from Python."""
+
+    def __init__(self, result, folder, precision="double", flags=()):
+        export_c(result, folder / "guard.c", precision)
+        (folder / "driver.c").write_text(DRIVER)
+        command = [compiler(), "-std=c99", *STRICT, *flags, f"-DREAL={precision}", "-shared", "-fPIC"]
+        subprocess.run([*command, "guard.c", "driver.c", "-lm", "-o", "guard.so"], cwd=folder, check=True)
+        self.library, self.folder, self.m = ctypes.CDLL(str(folder / "guard.so")), folder, result.problem.m
+        self.real = np.float64 if precision == "double" else np.float32
+        self.state = ctypes.create_string_buffer(self.library.state_size())
+
+    def init(self):
+        self.library.guard_init(self.state)
+        return self
+
+    def call(self, name, *vectors):
+        u, vectors = np.full(self.m, np.nan, self.real), [np.array(each, self.real, ndmin=1) for each in vectors]
+        status = getattr(self.library, f"guard_{name}")(self.state, *(each.ctypes for each in (*vectors, u)))
+        return status, u
+
+    def drive(self, true, steps):
+        n, extras = len(true.A), (true.p, true.c, true.E, true.w, true.noise)
+        plant = np.column_stack([true.A, true.B, *(each + np.zeros(n) for each in extras)])
+        x, out = true.start + np.zeros(n), np.zeros((steps, (true.measured or n) + self.m))
+        alarms = self.library.drive(steps, n, *(each.ctypes for each in (plant, *true.wishes(steps), x, out)))
+        return alarms, out[:, : -self.m], out[:, -self.m :]
+
+
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    build = cache(
+        lambda kind: Compiled(loop(kind).result, tmp_path_factory.mktemp("c"), flags=["-O2"] * (kind == "plain"))
+    )
+    return lambda kind: build(kind).init()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_100_000_reckless_steps_and_the_same_inputs_as_python(kind, compiled):
+    true = loop(kind)
+    alarms, y, u = compiled(kind).drive(true, 100_000)
+    true.check_limits(y, u)
+    assert alarms == 0
+
+    guard, wanted = SafetyFilter(true.result, realtime=True), true.wishes(100_000)[0]
+    states = []
+    for k in range(300):
+        assert np.allclose(guard(y[k], wanted[k]), u[k], rtol=0, atol=1e-5)
+        states.append(guard.state)
+    assert 0.98 < worst_level(true.result, states, u[:300]).max() <= 1
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "vertex law"])
+def test_the_law_is_python_s(kind, compiled):
+    code, step = compiled(kind), Controller(loop(kind).result)
+
+    def choose(y, wanted, draws):
+        status, u = code.call("control", y)
+        assert status == OK and np.allclose(u, step(y), rtol=1e-12, atol=1e-12)
+        return u
+
+    loop(kind).run(choose, 30)
+
+
+def test_a_vertex_law_is_safe_at_its_vertices_and_on_its_faces(compiled):
+    result, rng = loop("vertex law").result, np.random.default_rng(0)
+    corners = result.set.vertices
+    spokes = rng.normal(size=(200, 3)) * result.set.bounds[1]
+    states = np.vstack([corners, spokes / (spokes @ result.set.A.T / result.set.b).max(axis=1, keepdims=True)])
+    inputs = np.array([compiled("vertex law").call("control", x)[1] for x in states])
+    assert result.K is None and np.allclose(inputs[: len(corners)], result.control(corners), atol=1e-9)
+    assert worst_level(result, states, inputs).max() <= 1
+
+
+@pytest.mark.parametrize("kind", ["offset", "rates", "joint", "memory"])
+def test_each_fault_has_its_status_and_an_input_within_the_limits(kind, compiled):
+    true, code = loop(kind), compiled(kind)
+    problem = true.result.problem
+    y, wanted = true.start + np.zeros(problem.measured), true.start_input + np.zeros(problem.m)
+    calls = [(y * np.nan, wanted, NAN), (y, wanted, OK), (y + 0.12, wanted, MISS), (y + np.inf, wanted, NAN)]
+    calls += [(y, wanted * np.nan, NAN), (y + 9, wanted + 9, OUTSIDE), (y - 1e308, wanted, OUTSIDE)]
+    inputs = []
+    for measurement, wish, expected in calls:
+        before = code.state.raw
+        status, u = code.call("filter", measurement, wish)
+        assert status == expected and (np.isfinite(measurement).all() or code.state.raw == before)
+        inputs.append(u)
+    assert problem.input_limits.contains(inputs, tolerance=0).all()
+    if problem.rate_limits is not None:
+        changes = np.diff(inputs[1:], axis=0)
+        assert (problem.rate_limits[:, 0] <= changes).all() and (changes <= problem.rate_limits[:, 1]).all()
+
+
+def test_at_the_cap_it_gives_the_law(tmp_path):
+    result = loop("offset").result
+    code = Compiled(result, tmp_path, flags=["-DGUARD_ITERATIONS=0"]).init()
+    status, u = code.call("filter", [300, 0.9], 1000)
+    assert status == CAP and np.allclose(u, result.control([300, 0.9]))
+
+
+def test_taking_over_a_moving_plant(compiled):
+    true = loop("memory")
+    _, y, u = compiled("memory").drive(true, 50)
+    code, step = compiled("memory"), Controller(true.result)
+    for k in range(49):
+        assert code.library.guard_remember(code.state, y[k].copy().ctypes, u[k].copy().ctypes) == OK
+    step.reset((y, u[:-1]))
+    assert np.allclose(code.call("control", y[-1])[1], step(y[-1]))
+
+
+def test_float_is_refused_with_a_way_out_that_works(tmp_path):
+    true = loop("plain")
+    problem = true.result.problem
+    with pytest.raises(InvalidInput, match="too coarse") as caught:
+        export_c(true.result, tmp_path / "guard.c", "float")
+    assert not list(tmp_path.iterdir())
+    factor = float(re.search(r"bound (\S+) times as wide", str(caught.value))[1])
+    wider = solve(problem.replace(disturbance=factor * true.w))
+    result = Result(problem, wider.set, wider.law)
+    alarms, y, u = Compiled(result, tmp_path, "float", ["-O2"]).drive(true, 100_000)
+    true.check_limits(y, u)
+    assert alarms == 0 and result.set.contains(y, tolerance=0).all()
+    assert 0.99 < worst_level(result, y[:500], u[:500]).max() <= 1
+
+
+def test_float_is_refused_far_from_zero(tmp_path):
+    problem = Problem.from_model([[0.5]], [[1]], [[1013244, 1013264]], [1], [0.1], c=[506627])
+    with pytest.raises(InvalidInput, match="too coarse.*as double.$"):
+        export_c(Result(problem, problem.state_limits, [[0]]), tmp_path / "guard.c", "float")
+
+
+def test_names_stay_text_and_it_compiles_as_cpp(tmp_path):
+    names = ["*/ #error a\n/*", "b??/\n\\", "c*\\\n/ $real ${prefix} \0µ\u202e" + "x" * 99 + "*/\\"]
+    A, B = 0.5 * np.eye(2), np.ones((2, 1))
+    problem = Problem.from_model(A, B, [1, 1], [1], [0.1, 0.1], state_names=names[:2], input_names=names[2:], dt=0.02)
+    result = Result(problem, [1, 1], [[0, 0]], notes=["*/ #error note"])
+    export_c(result, tmp_path / "Rig_2.c")
+    header = (tmp_path / "Rig_2.h").read_text(encoding="ascii")
+    assert all(part in header for part in ("Rig_2_filter", "0.02", "Flash:", "RAM:", "linear plant", "$real"))
+    for command in ([compiler(), "-std=c99"], [compiler("c++"), "-x", "c++", "-std=c++11"]):
+        subprocess.run([*command, *STRICT, "-fsyntax-only", "Rig_2.c"], cwd=tmp_path, check=True)
+    fast = subprocess.run([compiler(), "-ffast-math", "-fsyntax-only", "Rig_2.c"], cwd=tmp_path, capture_output=True)
+    assert b"without -ffast-math" in fast.stderr
+
+
+def test_the_header_s_bytes_are_right(compiled):
+    code = compiled("joint")
+    assert f"RAM: {len(code.state.raw)} bytes of state" in (code.folder / "guard.h").read_text()
+
+
+@pytest.mark.parametrize("name", ["my guard.c", "a*/b.c", "2nd.c", "guard.h", "guard", "math.c", "missing/guard.c"])
+def test_bad_paths_write_nothing(name, tmp_path):
+    with pytest.raises(InvalidInput):
+        export_c(loop("offset").result, tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_header_that_cannot_be_written_leaves_the_source(tmp_path):
+    (tmp_path / "guard.c").write_text("old")
+    (tmp_path / "guard.h").mkdir()
+    with pytest.raises(InvalidInput, match="Cannot write"):
+        export_c(loop("offset").result, tmp_path / "guard.c")
+    assert (tmp_path / "guard.c").read_text() == "old"
