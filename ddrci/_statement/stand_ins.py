@@ -14,7 +14,7 @@ from .implied import Dynamics, implied_bounds, rough_units
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['needs_stand_ins', 'stand_in_distances', 'WorkingLimits', 'within_box']
+__all__ = ['stand_in_distances', 'needs_stand_ins', 'WorkingLimits', 'within_box']
 
 # %% ../../nbs/internals/statement/stand_ins.ipynb #7bf8e924
 _MOST_STEPS = 4096
@@ -31,13 +31,14 @@ def _reach(plant: Dynamics, sizes: Array, free: Array, steps: int) -> Array:
         power = power @ power
     return np.abs(responses[:steps]).sum(axis=(0, 2))
 
-# %% ../../nbs/internals/statement/stand_ins.ipynb #32a93dd0
+# %% ../../nbs/internals/statement/stand_ins.ipynb #aff9aaee
 _CROSSINGS = 4
 
 
 def _steps_to_limit(plant: Dynamics, sizes: Array) -> Array:
     "For each state; 0 if nothing of finite size moves it."
-    n, finite = len(plant.A), np.where(np.isfinite(sizes), sizes, 0)
+    n = len(plant.A)
+    finite = np.where(np.isfinite(sizes), sizes, 0)
     pace = np.abs(np.c_[plant.A - np.eye(n), plant.B]) @ finite + plant.drive
     return np.divide(finite[:n], pace, out=np.zeros(n), where=pace > 0)
 
@@ -45,61 +46,62 @@ def _steps_to_limit(plant: Dynamics, sizes: Array) -> Array:
 def _horizon(plant: Dynamics, sizes: Array) -> int:
     return int(np.clip(_CROSSINGS * _steps_to_limit(plant, sizes).max(), 2 * len(plant.A), _MOST_STEPS))
 
-# %% ../../nbs/internals/statement/stand_ins.ipynb #129e888e
-_OUT_OF_REACH = 1e5  # Times the steps that the quickest state needs
-
-
-def _out_of_reach(plant: Dynamics, sizes: Array) -> Array:
-    "Which channels have such a limit. A state that nothing moves keeps its limit."
-    steps = _steps_to_limit(plant, sizes)
-    moved = (plant.coupling.any(axis=1) | (plant.drive > 0)) & (steps > 0)
-    quickest = max(steps[moved].min(initial=np.inf), 1)
-    return np.append(moved & (steps > _OUT_OF_REACH * quickest), np.zeros(plant.B.shape[1], dtype=bool))
-
-
-def _free_sizes(plant: Dynamics, sizes: Array, units: Array) -> tuple[Array, Array]:
-    "Which channels are free, and a finite size for every channel."
-    n, free = len(plant.A), np.isinf(sizes)
-    sizes = np.where(free & (np.arange(len(sizes)) >= n), units, sizes)  # An input that nothing bounds
-    travelling = np.isinf(sizes) | _out_of_reach(plant, sizes)
-    chosen = sizes.copy()
-    for _ in range(n):  # Each pass can expose one more state of a chain
-        if travelling.any():
-            reach = _reach(plant, sizes, travelling, _horizon(plant, np.where(travelling, np.inf, sizes)))
-            chosen[travelling] = np.where(reach > 0, reach, units[travelling])
-        more = _out_of_reach(plant, chosen) & ~travelling
-        if not more.any():
-            break
-        travelling |= more
-    return free | travelling, chosen
-
-# %% ../../nbs/internals/statement/stand_ins.ipynb #94f9eb75
-_LOOSE = 30  # A limit is suspect if it lets one channel move a state this many times across its own in a step
+# %% ../../nbs/internals/statement/stand_ins.ipynb #d7d8cee9
 _ROOM = 2  # A stand-in is this many times an implied bound
 _COMPUTED_ROOM = 1.05  # And this many times the reach of a computed state
 
 
-def needs_stand_ins(plant: Dynamics, stated: Array) -> bool:
-    "`stated` has the distances from the operating point down and up to the limits, as two rows."
-    sizes = stated.max(axis=0)
-    if np.isinf(sizes).any():
-        return True
-    return bool(
-        (plant.coupling * sizes > _LOOSE * sizes[: len(plant.A), None]).any() or _out_of_reach(plant, sizes).any()
-    )
+def _stand_ins(plant: Dynamics, stated: Array, others: Polytope, typical: Array, computed: Array) -> Array:
+    "`stated`, with stand-ins wherever those are nearer."
+    n = len(plant.A)
+    box = Polytope.box(-stated[0], stated[1])
+    units = rough_units(plant, stated.max(axis=0), typical)
+    implied = implied_bounds(plant, np.vstack([box.A, others.A]), np.r_[box.b, others.b], units)
+    sizes = np.minimum(stated, implied).max(axis=0)
+    free = np.isinf(sizes)
+    sizes[n:][free[n:]] = units[n:][free[n:]]  # An input that nothing bounds
+    if (travelling := np.isinf(sizes)).any():
+        reach = _reach(plant, sizes, travelling, _horizon(plant, sizes))
+        sizes[travelling] = np.where(reach > 0, reach, units[travelling])
+    distances = np.minimum(stated, _ROOM * implied)
+    distances = np.where(np.isinf(distances), sizes, distances)
+    if computed.any():
+        reach = _COMPUTED_ROOM * _reach(plant, distances.max(axis=0), computed, _MOST_STEPS)
+        distances[:, computed] = np.minimum(_ROOM * implied[:, computed], reach)
+    return distances
+
+# %% ../../nbs/internals/statement/stand_ins.ipynb #1b1b7afb
+_HUGE = 1e5
+_OUT_OF_REACH = 1e3  # Times the stand-in
+_NEVER_MEANT = 1e12
 
 
 def stand_in_distances(plant: Dynamics, stated: Array, limits: Polytope, typical: Array, computed: Array) -> Array:
-    "`stated`, with stand-ins wherever those are nearer. `limits` holds every stated row on (x, u)."
-    units = rough_units(plant, stated.max(axis=0), typical)
-    implied = implied_bounds(plant, limits.A, limits.b, units)
-    free, sizes = _free_sizes(plant, np.minimum(stated, implied).max(axis=0), units)
-    distances = np.minimum(stated, _ROOM * implied)
-    distances = np.where(free, np.minimum(distances, sizes), distances)
-    if computed.any():
-        reach = _COMPUTED_ROOM * _reach(plant, distances.max(axis=0), computed, _MOST_STEPS)
-        distances[:, computed] = np.minimum(np.minimum(stated, _ROOM * implied)[:, computed], reach)
-    return distances
+    "`stated` has the distances down and up to the limits, as two rows; `limits` has every row on (x, u)."
+    oblique = np.count_nonzero(limits.A, axis=1) > 1
+    others = Polytope(np.vstack([limits.A[oblique], 0 * typical]), np.append(limits.b[oblique], 1))
+    huge = stated >= _HUGE
+    states = stated[:, : len(plant.A)]
+    if states.min() >= _HUGE:  # Then it is the units that are small
+        huge = stated >= min(_OUT_OF_REACH * states.min(), _NEVER_MEANT)
+    distances = _stand_ins(plant, np.where(huge, np.inf, stated), others, typical, computed)
+    meant = huge & (stated <= _OUT_OF_REACH * distances)
+    if meant.any():
+        distances = _stand_ins(plant, np.where(huge & ~meant, np.inf, stated), others, typical, computed)
+    return np.minimum(distances, stated)
+
+# %% ../../nbs/internals/statement/stand_ins.ipynb #ff1dd38e
+_LOOSE = 30  # A limit is suspect if it lets one channel move a state this many times across its own in a step
+
+
+def needs_stand_ins(plant: Dynamics, stated: Array) -> bool:
+    "Whether some limit is absent, dwarfs another that it acts on, or is huge and far slower to reach than the rest."
+    n, sizes = len(plant.A), stated.max(axis=0)
+    if sizes.max() >= _NEVER_MEANT or (plant.coupling * sizes > _LOOSE * sizes[:n, None]).any():
+        return True
+    steps = _steps_to_limit(plant, sizes)
+    quickest = steps[steps > 0].min(initial=np.inf)
+    return bool(((sizes[:n] >= _HUGE) & (steps > _OUT_OF_REACH * quickest)).any())
 
 # %% ../../nbs/internals/statement/stand_ins.ipynb #e54c703f
 class WorkingLimits(NamedTuple):
