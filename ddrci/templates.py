@@ -15,13 +15,19 @@ from .polytope import Polytope
 # %% auto #0
 __all__ = ['template_set', 'paper_template', 'random_template', 'regular_template']
 
-# %% ../nbs/03e_templates.ipynb #a0374c60
-def template_set(P: ArrayLike) -> Polytope:
-    "The template Θ = {θ: |P θ| ≤ 1}."
+# %% ../nbs/03e_templates.ipynb #14734451
+def template_set(P: ArrayLike, *, W: ArrayLike | None = None) -> Polytope:
+    "The set {x: |P W⁻¹ x| ≤ 1} of (9). Without `W`, it is the template Θ of (15)."
     P = as_array(P, "P", (None, None))
+    if W is not None:
+        W = as_array(W, "W", (P.shape[1], P.shape[1]))
+        try:
+            P = np.linalg.solve(W.T, P.T).T
+        except np.linalg.LinAlgError:
+            raise InvalidInput("W is singular, so the set would be flat. Give an invertible W.") from None
     return Polytope(np.vstack([P, -P]), np.ones(2 * len(P)))
 
-# %% ../nbs/03e_templates.ipynb #24416969
+# %% ../nbs/03e_templates.ipynb #145a9184
 _PAPER = {
     "P": [[10, 10], [10, 0], [1, 11]],
     "P2": [[1, 0], [0, 1]],
@@ -36,24 +42,35 @@ def paper_template(name: str = "P") -> Array:
         raise InvalidInput(f"The paper has no template {name!r}. Choose from {', '.join(_PAPER)}.")
     return np.array(_PAPER[name], dtype=float)
 
-
+# %% ../nbs/03e_templates.ipynb #072e9df9
 def random_template(rows: int, n: int = 2, seed: int = 0) -> Array:
     "`rows` unit normals in `n` dimensions, drawn at random."
-    shape = as_count(rows, "rows", as_count(n, "n", 1)), n
-    P = np.random.default_rng(as_count(seed, "seed", 0)).normal(size=shape)
+    n = as_count(n, "n", 1)
+    rng = np.random.default_rng(as_count(seed, "seed", 0))
+    P = rng.normal(size=(as_count(rows, "rows", n), n))
     return P / np.linalg.norm(P, axis=1, keepdims=True)
 
+# %% ../nbs/03e_templates.ipynb #a580f144
+_STEPS = np.geomspace(0.2, 0.002, 300)  # Radians: long moves to get apart, then short ones to settle
+_SOFTENING = 1.001  # Just above 1, which keeps the force between two equal rows finite
 
+
+def _spread(P: Array) -> Array:
+    "The unit rows of `P`, after the lines through them have pushed one another apart."
+    for step in _STEPS:
+        cosines = P @ P.T - np.eye(len(P))
+        force = (cosines / (_SOFTENING - cosines**2) ** 2) @ P
+        P = P - step * force / np.linalg.norm(force, axis=1).max()
+        P /= np.linalg.norm(P, axis=1, keepdims=True)
+    return P
+
+# %% ../nbs/03e_templates.ipynb #e2e430b4
 def regular_template(rows: int, n: int = 2) -> Array:
     "`rows` evenly spread unit normals: a regular polygon in the plane, a cube if `rows` is `n`."
     P = random_template(rows, n)
     if rows == n or n == 1:
         return np.resize(np.eye(n), P.shape)
     if n == 2:
-        return np.c_[np.cos(np.pi * np.arange(rows) / rows), np.sin(np.pi * np.arange(rows) / rows)].round(15)
-    for step in np.geomspace(0.2, 0.002, 300):  # The lines through the normals repel one another
-        cosines = P @ P.T - np.eye(rows)
-        push = (cosines / (1.001 - cosines**2) ** 2) @ P
-        P = P - step * push / np.linalg.norm(push, axis=1).max()
-        P /= np.linalg.norm(P, axis=1, keepdims=True)
-    return P
+        angles = np.pi * np.arange(rows) / rows
+        return np.c_[np.cos(angles), np.sin(angles)].round(15)
+    return _spread(P)

@@ -13,10 +13,20 @@ import numpy as np
 from .._common.arguments import Array
 
 # %% auto #0
-__all__ = ['invariance_lmi']
+__all__ = ['step_map', 'constant_term', 'symmetric_blocks', 'invariance_lmi', 'centered_lmi']
 
-# %% ../../nbs/04c_invariance_lmi.ipynb #d0f545dc
-def _symmetric(*rows: list[Any]) -> cp.Expression:
+# %% ../../nbs/04c_invariance_lmi.ipynb #1feb4f5e
+def step_map(W: Any, N: Any, theta: Array) -> cp.Expression:
+    "The matrix 𝒢 of (27b), which takes vec(M) to the next state from the vertex `theta`."
+    return cp.kron((cp.vstack([W, N]) @ theta)[None, :], np.eye(len(theta)))
+
+# %% ../../nbs/04c_invariance_lmi.ipynb #90b66dc0
+def constant_term(d: Array, phi: Any, Lambda: Any, Gamma: Any) -> cp.Expression:
+    "The number r of (27a)."
+    return phi - cp.sum(Lambda) - cp.sum(Gamma) + d @ Lambda @ d
+
+# %% ../../nbs/04c_invariance_lmi.ipynb #4cef7456
+def symmetric_blocks(*rows: list[Any]) -> cp.Expression:
     "The symmetric matrix with these blocks on and above its diagonal. `None` is a block of zeros."
     sizes = [row[0].shape[0] if np.ndim(row[0]) else 1 for row in rows]
 
@@ -30,35 +40,24 @@ def _symmetric(*rows: list[Any]) -> cp.Expression:
 
     return cp.bmat([[block(i, j) for j in range(len(rows))] for i in range(len(rows))])
 
-# %% ../../nbs/04c_invariance_lmi.ipynb #aa72d536
-def _r(d: Array, phi: Any, Lambda: Any, Gamma: Any) -> cp.Expression:
-    "Equation (27a)."
-    return phi - cp.sum(Lambda) - cp.sum(Gamma) + d @ Lambda @ d
-
-
-def _G(W: Any, N: Any, theta: Array) -> cp.Expression:
-    "Equation (27b)."
-    return cp.kron((cp.vstack([W, N]) @ theta)[None, :], np.eye(len(theta)))
-
-
+# %% ../../nbs/04c_invariance_lmi.ipynb #26b6afea
 def invariance_lmi(
     Z: Array, d: Array, D: Array, theta: Array, p: Array, W: Any, N: Any, phi: Any, Lambda: Any, Gamma: Any
 ) -> cp.Expression:
     "The matrix of (26), as printed. The arguments from `W` on may be numbers or cvxpy expressions."
-    return _symmetric(
-        [_r(d, phi, Lambda, Gamma), -d @ Lambda @ Z, None, None],
-        [Z.T @ Lambda @ Z, None, _G(W, N, theta).T],
+    return symmetric_blocks(
+        [constant_term(d, phi, Lambda, Gamma), -d @ Lambda @ Z, None, None],
+        [Z.T @ Lambda @ Z, None, step_map(W, N, theta).T],
         [D.T @ Gamma @ D, np.eye(len(theta))],
         [W + W.T - phi * np.outer(p, p)],
     )
 
-# %% ../../nbs/04c_invariance_lmi.ipynb #b3a79c4a
-def _weighted_slabs(S: Array, multipliers: Any, phi: Any) -> cp.Expression:
-    "The block Q."
-    first = np.eye(S.shape[1])[0]
-    return S.T @ cp.diag(multipliers) @ S + (phi - cp.sum(multipliers)) * np.outer(first, first)
-
-
-def _conditioned_lmi(Q: Any, F: Any, p: Array, W: Any, phi: Any) -> cp.Expression:
-    "The matrix of (26), in the coordinates (1, η, -θ⁺)."
-    return _symmetric([Q, F.T], [W + W.T - phi * np.outer(p, p)])
+# %% ../../nbs/04c_invariance_lmi.ipynb #b9b22e51
+def centered_lmi(lmi: Any, Z: Array, d: Array) -> Any:
+    "A matrix congruent to `lmi`, from (26) or (39), that solvers can handle. `Z` must have full column rank."
+    Q, R = np.linalg.qr(Z)
+    model = slice(1, 1 + len(R))  # The place of vec(M) in ϰ
+    T = np.eye(lmi.shape[0])
+    T[model, model] = np.linalg.inv(R)
+    T[model, 0] = np.linalg.solve(R, Q.T @ d)
+    return T.T @ lmi @ T

@@ -1,12 +1,13 @@
 // Shrink a typeset formula until it fits its paragraph, as on a phone, and return the scale.
 function fitFormula(formula) {
-  formula.style.fontSize = "";
-  const svg = formula.querySelector("svg");
   const room = formula.parentElement.closest("p, li, div, main").clientWidth;
-  if (!svg || !room) return 1;
-  const width = parseFloat(getComputedStyle(svg).minWidth) || svg.getBoundingClientRect().width; // Numbered, or not
-  const scale = Math.min(1, (room - 2) / width);
-  if (scale < 1) formula.style.fontSize = `${100 * scale}%`;
+  const width = () => formula.querySelector("svg")?.getBoundingClientRect().width ?? 0;
+  let scale = 1;
+  formula.style.fontSize = "";
+  while (room && width() > room + 0.5 && scale > 0.3) {
+    scale -= 0.03; // In steps, since the browser rounds the size of small fonts
+    formula.style.fontSize = `${100 * scale}%`;
+  }
   return scale;
 }
 
@@ -21,7 +22,7 @@ addEventListener("resize", fitFormulas);
 window.MathJax = {
   startup: { elements: [".math"], pageReady: () => MathJax.startup.defaultPageReady().then(fitFormulas) },
   tex: { packages: { "[-]": ["noerrors", "noundefined"] } },
-  svg: { fontCache: "global" },
+  svg: { fontCache: "global", displayAlign: innerWidth < 600 ? "left" : "center" }, // Centring pads a numbered formula
   options: { enableMenu: false },
 };
 
