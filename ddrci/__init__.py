@@ -1,3 +1,22 @@
+"""Data-driven robust control invariant sets: certified polytopes and gains from one noisy log of a linear plant.
+
+Give a log, limits on the states and inputs, and a bound on the disturbance. You get a set of states, and a law that
+keeps the state in it for every linear model that fits the log:
+
+    import ddrci
+    data = ddrci.plant("double_integrator").experiment()
+    problem = ddrci.Problem(data, state_limits=[2, 2], input_limits=[2], disturbance=[0.1, 0.1])
+    result = ddrci.solve(problem)
+
+State a problem    Data, read_log, inspect_log, Problem, Polytope
+Find a set         solve, solve_log, largest_set, gain_for, set_for, smallest_set
+Check and use it   certify, Result, SafetyFilter
+The paper          algorithm1, algorithm2, model_based, explore
+
+The method is from Mejari and Gupta, "Direct Data-Driven Computation of Polytopic Robust Control Invariant Sets and
+State-Feedback Controllers", CDC 2023. The manual is the folder nbs/ of the source; start at 01_introduction.ipynb.
+"""
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +33,7 @@ from .templates import paper_template, random_template, regular_template, templa
 from .vectorization import left_factor_map, middle_factor_map, unvec, vec
 
 if TYPE_CHECKING:
+    from .controller import Controller as Controller
     from .exact.gain import gain_for as gain_for
     from .exact.largest import largest_set as largest_set
     from .exact.safety import SafetyFilter as SafetyFilter
@@ -24,10 +44,17 @@ if TYPE_CHECKING:
     from .lmi.algorithm1 import algorithm1 as algorithm1
     from .lmi.algorithm2 import algorithm2 as algorithm2
     from .lmi.coordinates import vertex_constraints as vertex_constraints
+    from .lmi.coordinates import volume_objective as volume_objective
     from .lmi.dilated import dilated_lmis as dilated_lmis
+    from .lmi.dilated import tangent as tangent
+    from .lmi.invariance import centered_lmi as centered_lmi
+    from .lmi.invariance import constant_term as constant_term
     from .lmi.invariance import invariance_lmi as invariance_lmi
+    from .lmi.invariance import step_map as step_map
+    from .lmi.invariance import symmetric_blocks as symmetric_blocks
     from .lmi.model_based import model_based as model_based
     from .lmi.uncertainty import data_slabs as data_slabs
+    from .replay import Replay as Replay
     from .view.explorer import Explorer as Explorer
     from .view.explorer import explore as explore
     from .view.plots import plot_counterexample as plot_counterexample
@@ -50,10 +77,18 @@ _LAZY = {
     "data_slabs": "lmi.uncertainty",
     "invariance_lmi": "lmi.invariance",
     "dilated_lmis": "lmi.dilated",
+    "volume_objective": "lmi.coordinates",
+    "centered_lmi": "lmi.invariance",
+    "constant_term": "lmi.invariance",
+    "step_map": "lmi.invariance",
+    "symmetric_blocks": "lmi.invariance",
+    "tangent": "lmi.dilated",
     "solve": "exact.solve",
     "gain_for": "exact.gain",
     "largest_set": "exact.largest",
     "SafetyFilter": "exact.safety",
+    "Controller": "controller",
+    "Replay": "replay",
     "read_log": "io.logs",
     "inspect_log": "io.inspection",
     "Inspection": "io.inspection",

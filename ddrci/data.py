@@ -20,7 +20,7 @@ from .errors import InvalidInput
 # %% auto #0
 __all__ = ['Data']
 
-# %% ../nbs/03a_data.ipynb #299b49cd
+# %% ../nbs/03a_data.ipynb #ea2bd3da
 class Data(Summary, Frozen):
     "Transitions of a plant, as the matrices `X_plus`, `X` and `U` with one column each."
 
@@ -115,9 +115,6 @@ class Data(Summary, Frozen):
     def follows(self) -> Array:
         "For each transition, whether it starts where the one before it ended."
         return np.r_[False, (self.X[:, 1:] == self.X_plus[:, :-1]).all(axis=0)]
-
-    def _with(self, X_plus: Array, X: Array, U: Array) -> Data:
-        return self.from_matrices(X_plus, X, U, state_names=self.state_names, input_names=self.input_names)
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         names = self.state_names + self.input_names + self.parameter_names + self.exogenous_names

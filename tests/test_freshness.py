@@ -12,6 +12,7 @@ from nbdev.clean import clean_nb
 from tools import readme
 
 ROOT = Path(__file__).parents[1]
+NOTEBOOKS = [path for path in ROOT.glob("nbs/**/*.ipynb") if ".ipynb_checkpoints" not in path.parts]
 
 
 def modules(root):
@@ -33,7 +34,7 @@ def test_the_package_is_a_fresh_export(tmp_path):
 
 def test_the_notebooks_are_clean():
     unclean = []
-    for path in ROOT.glob("nbs/*.ipynb"):
+    for path in NOTEBOOKS:
         text = path.read_text("utf-8")
         clean_nb(notebook := json.loads(text))
         if notebook != json.loads(text):
@@ -42,7 +43,7 @@ def test_the_notebooks_are_clean():
 
 
 def test_no_notebook_stores_an_error():
-    cells = [(path.name, cell) for path in ROOT.glob("nbs/*.ipynb") for cell in json.loads(path.read_bytes())["cells"]]
+    cells = [(path.name, cell) for path in NOTEBOOKS for cell in json.loads(path.read_bytes())["cells"]]
     assert not [name for name, cell in cells for out in cell.get("outputs", []) if out["output_type"] == "error"]
 
 

@@ -9,13 +9,15 @@ import nbformat
 import pytest
 from execnb.shell import CaptureShell
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "nbs").glob("*.ipynb"))
+NBS = Path(__file__).parents[1] / "nbs"
+NOTEBOOKS = sorted(path for path in NBS.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
 assert NOTEBOOKS
 
 # Starting Python and importing these takes longer than most notebooks do, so a server does it once and then forks.
+PRELOADED = ["cvxpy", "execnb.shell", "matplotlib.pyplot", "nbformat", "numpy.testing", "pandas", "pytest", "ddrci"]
 if "forkserver" in multiprocessing.get_all_start_methods():
     PROCESSES = multiprocessing.get_context("forkserver")
-    PROCESSES.set_forkserver_preload(["cvxpy", "execnb.shell", "matplotlib.pyplot", "nbformat", "pandas", "pytest"])
+    PROCESSES.set_forkserver_preload(PRELOADED)
 else:
     PROCESSES = multiprocessing.get_context("spawn")
 

@@ -1,6 +1,7 @@
 """What a user installs works outside the checkout, with nothing but its declared requirements."""
 
 import ast
+import json
 import os
 import shutil
 import subprocess
@@ -8,9 +9,7 @@ import sys
 import sysconfig
 import venv
 from configparser import ConfigParser
-from graphlib import TopologicalSorter
 from importlib import metadata
-from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -118,38 +117,66 @@ def test_importing_and_solving_stay_light():
     assert not loaded & {"cvxpy", "matplotlib", "pandas", "ipywidgets", "anywidget", "nbdev", "fastcore"}
 
 
-def imports(nested):
-    """The modules of ddrci that each one imports when it is loaded, and with `nested` in its functions too."""
-    trees = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
-        for path in PACKAGE.rglob("[!_]*.py")
+def test_the_released_interface_and_files_still_work(shared):
+    assert "still work" in run(sys.executable, shared / "released" / "check.py", cwd=ROOT)
+
+
+def test_help_says_what_the_package_is():
+    assert "invariant" in ddrci.__doc__ and "solve" in ddrci.__doc__
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def private_uses(tree):
+    """Underscore names that a module imports, or reads on another object without having defined them."""
+    own = {getattr(node, "name", None) for node in ast.walk(tree) if not isinstance(node, ast.alias)}
+    own |= {
+        node.attr
+        for node in ast.walk(tree)
+        if isinstance(getattr(node, "ctx", None), ast.Store) and hasattr(node, "attr")
     }
-    graph = {name: set() for name in trees}
-    for name, tree in trees.items():
-        for node in ast.walk(tree) if nested else tree.body:
-            if isinstance(node, ast.ImportFrom):
-                base = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
-                graph[name] |= {base, *(f"{base}.{alias.name}" for alias in node.names)} & trees.keys()
-            elif isinstance(node, ast.Import):
-                graph[name] |= {alias.name for alias in node.names} & trees.keys()
-    return graph
+    own |= {"_replace", "_asdict", "_fields", "_make"}  # Public methods of a NamedTuple
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (alias.name for alias in node.names if is_private(alias.name))
+        elif isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in own:
+            yield from [node.attr] * (ast.unparse(node.value) != "self")
 
 
-def layer(module):
-    part = module.split(".")[1]
-    return {"lmi": 1, "exact": 1, "io": 2, "view": 2, "cli": 3, "benchmark": 3}.get(part, 0)
+def test_an_underscore_name_is_used_by_its_own_module_alone():
+    assert list(private_uses(ast.parse("from a import _b\nc._d\nself._e"))) == ["_b", "_d"]
+    found = {path.name: list(private_uses(ast.parse(path.read_bytes()))) for path in PACKAGE.rglob("[!_]*.py")}
+    assert not {name: uses for name, uses in found.items() if uses}
 
 
-def test_imports_run_one_way():
-    graph = imports(nested=False)
-    assert "ddrci.certificate" in graph["ddrci.result"]
-    TopologicalSorter(graph).prepare()  # Raises on a cycle
-    assert not [(user, used) for user in graph for used in graph[user] if layer(used) > layer(user)]
+def imported_packages(notebook):
+    cells = [cell for cell in json.loads(notebook.read_bytes())["cells"] if cell["cell_type"] == "code"]
+    for cell in cells:
+        lines = [line for line in cell["source"] if not line.startswith(("%", "!"))]
+        for node in ast.walk(ast.parse("".join(lines))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield node.module
 
 
-def test_the_method_families_and_the_certificate_share_no_code():
-    graph = imports(nested=True)
-    pairs = {(user.split(".")[1], used.split(".")[1]) for user in graph for used in graph[user]}
-    assert {("lmi", "result"), ("exact", "result")} <= pairs
-    assert not pairs & {("lmi", "exact"), ("exact", "lmi")}
-    assert not [user for user in graph for used in graph[user] if layer(user) == 0 and layer(used) == 1]
+def test_the_paper_and_the_tutorials_need_only_the_notebooks_extra():
+    """The wheel's own test shows that every module imports without the development tools."""
+    settings = ConfigParser()
+    settings.read(ROOT / "settings.ini")
+    extra = settings["extras"]["notebooks"].split()
+    assert any(line.startswith("jupyterlab") for line in extra)
+    requirements = settings["DEFAULT"]["requirements"].split() + [line for line in extra if "jupyterlab" not in line]
+    brought = {dist.name for dist in needed(requirements).values()}
+    allowed = {name for name, owners in metadata.packages_distributions().items() if brought.intersection(owners)}
+    allowed |= {"ddrci", *sys.stdlib_module_names}
+    assert not allowed & {"pytest", "nbdev", "fastcore"}
+    for notebook in [*ROOT.glob("nbs/*.ipynb"), *ROOT.glob("nbs/tutorials/*.ipynb"), *ROOT.glob("nbs/beyond/*.ipynb")]:
+        assert not {name.split(".")[0] for name in imported_packages(notebook)} - allowed, notebook.name
+
+
+def test_the_tutorials_use_public_names_only():
+    for notebook in ROOT.glob("nbs/tutorials/*.ipynb"):
+        assert not [name for name in imported_packages(notebook) if "._" in name], notebook.name

@@ -1,11 +1,20 @@
+import copy
+import pickle
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import signal, sparse
 
 import ddrci
 from ddrci import Data, Inconsistent, InvalidInput, NotInformative, Polytope, Problem
 
 LOG = ddrci.plant("double_integrator").experiment()
 X, U = np.vstack([LOG.X.T, LOG.X_plus.T[-1]]), LOG.U.T
+
+RECORDED = ["double_integrator", "pendulum", "triple_integrator", "four_tanks", "two_masses_one_input"]
+RECORDED += ["two_masses", "three_masses", "four_masses"]
 
 
 def problem(data=LOG, states=(2, 2), inputs=(2,), noise=(0.1, 0.1), **options):
@@ -27,15 +36,33 @@ def problem(data=LOG, states=(2, 2), inputs=(2,), noise=(0.1, 0.1), **options):
         (lambda: problem(data=X), "must be a Data"),
         (lambda: problem(states=[2, 2, 2]), "2 half-width"),
         (lambda: problem(inputs=[-2, 2]), r"\[\[0, 5\]\]"),
-        (lambda: problem(states=[2, np.inf]), "bounded"),
+        (lambda: problem(noise=[0.1, np.inf]), "bounded"),
         (lambda: problem(states=[2, -2]), "empty"),
         (lambda: problem(states=[2, 0]), "no interior"),
-        (lambda: problem(states=Polytope([[1, 0], [-1, 0]], [1, 1])), "unbounded"),
+        (lambda: problem(noise=Polytope([[1, 0], [-1, 0]], [1, 1])), "unbounded"),
         (lambda: problem(states=Polytope([[1, 1], [-1, -1]], [-1, -1])), "empty"),
         (lambda: problem(states=[[1, 2], [-2, 2]]), "offset=True"),
         (lambda: problem(offset=True, operating_point=([3, 0], [0])), "move the point"),
         (lambda: problem(offset=True, operating_point=3), "pair"),
-        (lambda: Problem.from_matrices(LOG.X_plus, LOG.X, LOG.U, np.eye(2), [1, -1], 10), "unbounded"),
+        (lambda: Problem.from_matrices(LOG.X_plus, LOG.X, LOG.U, np.eye(2), [1, -1], [[10, 0]]), "unbounded"),
+        (lambda: problem(noise="big"), 'or "auto"'),
+        (lambda: problem(margin=1.2), "margin is for"),
+        (lambda: problem(noise="auto", margin=0.9), "at least 1"),
+        (lambda: problem(memory=-1), "whole number"),
+        (lambda: problem(rate_limits=[[0.1, 1]]), "both fall and rise"),
+        (lambda: problem(joint_limits=Polytope([[1, 1]], [1])), "needs 3"),
+        (lambda: problem(joint_limits=Polytope([[1, 1, 1]], [-1])), "not strictly inside joint_limits"),
+        (lambda: problem(parameter_limits=[1]), "Pass parameters="),
+        (lambda: problem(Data(X, U, exogenous=U**2)), "exogenous_limits must"),
+        (lambda: problem(Data(X, U, parameters=U**2), parameter_limits=[1], memory=1), "memory does not combine"),
+        (lambda: problem().replace(offset=True), "cannot change offset"),
+        (lambda: Problem.from_model([[1]], [[1]], [1], [1], "auto"), "no log"),
+        (lambda: Problem.from_model([[0.5]], [[1]], [[1, 2]], [1], [0.1]), r"give operating_point=\(x, u\)"),
+        (lambda: Problem.from_models([], [1], [1], [0]), "one or more pairs"),
+        (lambda: Problem.from_models([([[1]], [[1]])] * 65, [1], [1], [0]), "65 corners"),
+        (lambda: Problem.from_system(signal.TransferFunction([1], [1, 1]), [1], [1], [0], 0.1), "to_ss"),
+        (lambda: Problem.from_system(signal.StateSpace(1, 1, 1, 0, dt=0.2), [1], [1], [0], 0.1), "dt=0.2"),
+        (lambda: Problem.from_system(signal.StateSpace(1, 1, 1, 0), [1], [1], [0], -1), "positive"),
         (lambda: Problem.from_model(np.eye(2), [[0, 1]], [1, 1], [1], [0, 0]), "Transpose"),
         (lambda: Problem.from_model(np.eye(13), np.ones(13), np.ones(13), [1], np.ones(13)), "1 to 12 states"),
         (lambda: ddrci.certify(problem(), [1, 1], [[1], [1]]), "Transpose"),
@@ -100,7 +127,49 @@ def test_binding_samples_give_the_same_models():
     assert few.models.worst(z, f) == pytest.approx(full.models.worst(z, f), abs=1e-10)
 
 
-@pytest.mark.parametrize("name", list(ddrci.plants._PLANTS))
+@pytest.mark.parametrize("name", RECORDED)
 def test_built_in_plants_reproduce_the_recorded_cases(shared, name):
     log, table = ddrci.plant(name).experiment(), np.loadtxt(shared / "cases" / f"{name}.csv", delimiter=",", skiprows=1)
     assert pytest.approx(table[:-1], abs=1e-10) == np.vstack([log.X, log.U]).T
+
+
+@pytest.mark.parametrize("clone", [lambda x: x, copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_problem_and_its_copies_cannot_be_changed(clone):
+    stated = clone(problem())
+    for owner, name in [(stated, "disturbance"), (stated, "data"), (stated, "models"), (stated.data, "X")]:
+        with pytest.raises(AttributeError, match="replace"):
+            setattr(owner, name, None)
+    arrays = [stated.data.X_plus, stated.models.center, stated.operating_point[0], stated.disturbance.b]
+    assert not any(array.flags.writeable for array in arrays)
+
+
+def test_named_arguments_are_matched_by_name():
+    log = Data(X, U, state_names=["p", "v"])
+    point = pd.Series({"v": 0.0, "p": 1.0}), {"u1": 0}
+    named = Problem(log, pd.Series({"v": 2, "p": 10}), [2], {"v": "auto", "p": 0.3}, operating_point=point)
+    assert named.state_limits.bounds[1].tolist() == [10, 2]
+    assert named.operating_point[0].tolist() == [1, 0]
+    assert named.disturbance.bounds[1].tolist() == [0.3, named.estimate.bound[1]]
+    assert named.replace(margin=9).disturbance.bounds[1].tolist() == [0.3, 9 * named.estimate.smallest[1]]
+
+
+def test_a_filtered_frame_makes_no_false_transition():
+    rig = ddrci.plant("double_integrator")
+    log = rig.experiment(T=200)
+    frame = pd.DataFrame({"p": log.X[0], "v": log.X[1], "u": log.U[0]})
+    frame = frame[frame.u > 0]
+    with pytest.warns(UserWarning):
+        kept = Data(frame[["p", "v"]], frame["u"])
+    assert np.abs(kept.X_plus - rig.A @ kept.X - rig.B @ kept.U).max() <= 0.1
+
+
+def test_the_bound_to_use_stands_beside_the_smallest():
+    with pytest.raises(Inconsistent, match="bound to use is") as caught:
+        problem(noise=[0.01, 0.01])
+    advised = re.search(r"bound to use is x1: (\S+), x2: ([\d.]+)\.", str(caught.value)).groups()
+    assert min(map(float, advised)) > 0.1 > caught.value.smallest.max()
+
+
+def test_sparse_matrices_state_the_same_plant():
+    A, B = [[1, 0.1], [0, 1]], [[0], [0.1]]
+    assert np.array_equal(Problem.from_model(sparse.csc_matrix(A), sparse.csr_array(B), 1, 1, 0).model, np.c_[A, B])

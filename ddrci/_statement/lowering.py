@@ -127,7 +127,7 @@ def _sure_dynamics(models: ModelSet, drive: Array) -> Dynamics:
     model = np.where(np.abs(change) > np.abs(models.E) @ spread, change, 0) + np.eye(n, width - 1)
     return Dynamics(model[:, :n], model[:, n:], drive)
 
-# %% ../../nbs/internals/statement/lowering.ipynb #528f1673
+# %% ../../nbs/internals/statement/lowering.ipynb #2c0c5911
 _TYPICAL = 10  # Times the range of the log: the size of a channel about which nothing else is known
 
 
@@ -138,8 +138,6 @@ def _working_ends(
     n, stated, logged = len(drive), np.abs(ends - point), _logged_points(statement)
     if not needs_stand_ins(Dynamics(models.center[:, :n], models.center[:, n:-1], drive), stated):
         return ends
-    if not limits.A.any():
-        raise InvalidInput("Nothing has a limit, so there is nothing to keep. Limit at least one state or input.")
     typical = np.ones(len(point)) if logged is None else _TYPICAL * np.ptp(logged, axis=1)
     about_point = Polytope(limits.A, limits.b - limits.A @ point)
     computed = parts_of(statement).memory.any(axis=0)
