@@ -40,7 +40,7 @@ def _seconds(time_limit: float | None) -> float:
         raise InvalidInput(f"time_limit must be a positive number of seconds or None, not {time_limit!r}.")
     return float(time_limit)
 
-# %% ../../nbs/internals/common/progress.ipynb #ea7bb626
+# %% ../../nbs/internals/common/progress.ipynb #ddf357ee
 class _OutOfTime(Exception):
     "Raised at a checkpoint once the time limit has passed."
 
@@ -55,6 +55,7 @@ class Progress:
         self.start = time_limit.start if isinstance(time_limit, Deadline) else monotonic()
         self.stopped: str | None = None
         self._allowed = inf if isinstance(time_limit, _OnceFound) else _seconds(time_limit)
+        self._updated = self.start
         self._activity = Activity(label)
         self._blocks = ExitStack()
 
@@ -62,6 +63,11 @@ class Progress:
     def remaining(self) -> float:
         "The seconds that are left for searching; `inf` while no limit applies."
         return self._allowed - (monotonic() - self.start)
+
+    @property
+    def since_update(self) -> float:
+        "The seconds that the present stage has taken."
+        return monotonic() - self._updated
 
     def found(self, reserve: float = 0.0) -> None:
         "Note that a set is in hand, and that finishing it will take about `reserve` seconds."
@@ -74,6 +80,7 @@ class Progress:
 
     def update(self, done: float, text: str = "") -> None:
         "Report the share that is done, then check the time."
+        self._updated = monotonic()
         self._activity.done = done
         self._activity.text = text
         if callable(self.progress):

@@ -21,12 +21,16 @@ from ..polytope import Polytope
 # %% auto #0
 __all__ = ['Shape', 'TemplateImage', 'FreeFacets']
 
-# %% ../../nbs/internals/search/shapes.ipynb #271a63de
+# %% ../../nbs/internals/search/shapes.ipynb #1537cea7
+_COLLAPSE = 5  # The most log volume that one step may lose
+_LOG_THINNEST = -12  # The log of the least mean width of a set
+
+
 def _spread(V: Array) -> Array:
     "Axes in which the points `V` have unit second moments."
     return np.linalg.qr(V / np.sqrt(len(V))).R.T
 
-
+# %% ../../nbs/internals/search/shapes.ipynb #31cd6f58
 @dataclass(frozen=True, eq=False)
 class TemplateImage:
     "The set `axes` Θ, for a round template Θ = {θ: rows θ ≤ 1}."
@@ -41,9 +45,10 @@ class TemplateImage:
     @classmethod
     def of(cls, template: Polytope, mirror: bool) -> TemplateImage:
         "The template itself."
-        V, F = template.vertices, template.A / template.b[:, None]
+        V = template.vertices
         axes = _spread(V)
-        rounder, rows = np.linalg.inv(axes), F[~template.redundant] @ axes
+        rounder = np.linalg.inv(axes)
+        rows = (template.A / template.b[:, None])[~template.redundant] @ axes
         corners = one_of_each_pair(V @ rounder.T) if mirror else V @ rounder.T
         return cls(rows, corners, np.log(template.volume) - np.linalg.slogdet(axes)[1], axes, rounder, mirror)
 
@@ -77,13 +82,14 @@ class TemplateImage:
         return -outer_rows(self.rows[facets], x @ self.inverse.T)
 
     def moved(self, step: Array) -> TemplateImage | None:
+        "The image after a step, or `None` if it has all but collapsed."
         image = replace(self, axes=self.axes + self.axes @ step.reshape(self.axes.shape))
-        return image if image.log_volume > max(self.log_volume - 5, -12 * len(self.axes)) else None
+        return image if image.log_volume > max(self.log_volume - _COLLAPSE, _LOG_THINNEST * len(self.axes)) else None
 
     def scaled(self, factor: float) -> TemplateImage:
         return replace(self, axes=factor * self.axes)
 
-# %% ../../nbs/internals/search/shapes.ipynb #03639a88
+# %% ../../nbs/internals/search/shapes.ipynb #489eb9ae
 @dataclass(frozen=True, eq=False)
 class FreeFacets:
     "The set F x ≤ 1. With `mirror`, the second half of F is minus the first."
@@ -93,7 +99,7 @@ class FreeFacets:
     bases: Array  # The rows that meet at each vertex
     axes: Array  # Coordinates in which the set is round
     log_volume: float
-    pull: Array  # The gradient of `log_volume` in F
+    by_rows: Array  # The gradient of `log_volume` in F
     mirror: bool
 
     @classmethod
@@ -106,11 +112,13 @@ class FreeFacets:
             hull = find_vertices(F @ frame.axes)
         except SolverFailure:
             return None
-        (areas, centroids), V = facet_measures(F @ frame.axes, hull), hull.points @ frame.axes.T
-        volume, keep = areas.sum() / F.shape[1], is_on_one_side(hull.points) if mirror else slice(None)
-        pull = -areas[:, None] * centroids @ frame.axes.T / volume
+        areas, centroids = facet_measures(F @ frame.axes, hull)
+        V = hull.points @ frame.axes.T
+        volume = areas.sum() / F.shape[1]
+        keep = is_on_one_side(hull.points) if mirror else slice(None)
+        by_rows = -areas[:, None] * centroids @ frame.axes.T / volume
         axes = _spread(V)
-        return cls(F, V[keep], hull.bases[keep], axes, np.log(volume * abs(np.linalg.det(frame.axes))), pull, mirror)
+        return cls(F, V[keep], hull.bases[keep], axes, np.log(volume * abs(np.linalg.det(frame.axes))), by_rows, mirror)
 
     @cached_property
     def inverse(self) -> Array:
@@ -118,7 +126,7 @@ class FreeFacets:
 
     @property
     def growth(self) -> Array:
-        return self._folded(self.pull[None])[0]
+        return self._folded(self.by_rows[None])[0]
 
     def vertex_slopes(self, a: Array, vertices: Array) -> Array:
         weights = np.einsum("ki,kij->kj", a, np.linalg.pinv(self.F[self.bases], rcond=1e-9)[vertices])
@@ -143,7 +151,7 @@ class FreeFacets:
             V=self.V * factor,
             axes=self.axes * factor,
             log_volume=size,
-            pull=self.pull * factor,
+            by_rows=self.by_rows * factor,
         )
 
     def _folded(self, slopes: Array) -> Array:
