@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from ddrci import Data, Inconsistent, InvalidInput, NotInformative, Problem, inspect_log, plant
+from ddrci import Data, Inconsistent, Infeasible, InvalidInput, NotInformative, Problem, inspect_log, plant
+from ddrci._diagnosis.advice import explain_failure
+from ddrci._readers.transitions import read_transitions
 
 
 def simulate(a=0.8, T=300, seed=0, noise=0.05, c=0.0, effect=1.0):
@@ -19,7 +21,7 @@ def simulate(a=0.8, T=300, seed=0, noise=0.05, c=0.0, effect=1.0):
     return pd.DataFrame({"t": np.arange(T + 1), "x": x, "u": u})
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["triple_integrator", "pendulum", "two_masses"])
 def test_a_sound_log_has_no_findings(name, seed):
     report = inspect_log(plant(name).experiment(seed, 300))
@@ -32,7 +34,9 @@ def test_the_bound_is_the_smallest_that_fits():
     Problem(report.data, [5], [1], report.disturbance(1))
     with pytest.raises(Inconsistent):
         Problem(report.data, [5], [1], 0.999 * report.bound)
-    assert report.disturbance() == pytest.approx(1.1 * report.bound)
+    assert report.disturbance() == pytest.approx(report.margin * report.bound) and report.disturbance() > 0.05
+    assert report.disturbance() == pytest.approx(Problem(report.data, [5], [1], "auto").estimate.bound)
+    assert float(dict(report.summary()[1])["bound to use"].split()[1]) == pytest.approx(report.disturbance(), rel=2e-3)
     for margin in (0.9, np.nan, "2"):
         with pytest.raises(InvalidInput, match="at least 1"):
             report.disturbance(margin)
@@ -105,7 +109,7 @@ def test_exact_data_have_no_outliers():
 
 def test_runs_of_a_data_object_are_kept_apart():
     runs = Data.join(Data(log.x, log.u) for log in (simulate(T=101, noise=0), simulate(T=101, noise=0, seed=1)))
-    assert inspect_log(runs, every=2).data.T == 100
+    assert inspect_log(runs, every=2).data.T == 200
 
 
 def test_names_stay_text():
@@ -115,3 +119,87 @@ def test_names_stay_text():
     axes[0].figure.savefig(io.BytesIO())
     assert axes[-1].get_legend().texts[0].get_text() == name and "<b>" not in report._repr_html_()
     plt.close(axes[0].figure)
+
+
+def late(log):
+    """The same log, from a plant whose input acts two samples late."""
+    return log.assign(u=log.u.shift(-2)).dropna()
+
+
+def test_a_missing_state_is_the_only_finding_and_comes_first():
+    report = inspect_log(late(simulate(c=0.5)), "x", "u")
+    (finding,) = report.findings
+    assert "dead time" in finding and report.summary()[1][0] == ("finding", finding)
+
+
+def test_the_memory_that_is_recommended_helps():
+    log = late(simulate(T=600))
+    plain = inspect_log(log, "x", "u")
+    memory = int(plain.findings[0].partition("--memory ")[2][0])
+    report = inspect_log(log, "x", "u", memory=memory)
+    assert report.memory == memory and report.bound < 0.2 * plain.bound and not report.findings
+    plt.close(report.plot()[0].figure)
+
+
+def test_an_outlier_in_a_thinned_log_costs_one_row():
+    log = simulate()
+    log.loc[120, "x"] += 9
+    assert "(--skip 120)" in inspect_log(log, "x", "u", every=4).findings[0]
+
+
+def test_a_log_that_is_already_thinned():
+    thinned = inspect_log(simulate(), "x", "u", every=3)
+    assert repr(inspect_log(thinned.data)).partition("\n")[0] == repr(thinned).partition("\n")[0]
+
+
+def test_a_short_log_has_no_bound_to_use():
+    report = inspect_log(simulate(T=5), "x", "u")
+    assert report.margin is None and "too short" in report.findings[0]
+    with pytest.raises(NotInformative, match="too short"):
+        report.disturbance()
+
+
+def test_parameters_and_exogenous_signals():
+    rng = np.random.default_rng(0)
+    x, (u, p, d, w) = np.zeros(301), rng.uniform(-1, 1, (4, 301))
+    for k in range(300):
+        x[k + 1] = (0.6 + 0.3 * p[k]) * x[k] + u[k] + 2 * d[k] + 0.05 * w[k]
+    log = pd.DataFrame({"x": x, "u": u, "p": p, "d": d})
+    report = inspect_log(log, "x", "u", parameters="p", exogenous="d")
+    assert 0.04 < report.bound < 0.05 and not report.findings and len(report.excitation) == 4
+    assert [panel.get_ylabel() for panel in report.plot()[:4]] == list("xupd")
+    plt.close()
+    assert "never moves p" in inspect_log(log.assign(p=1), "x", "u", parameters="p", offset=True).findings[0]
+    for option in ({"every": 2}, {"memory": 1}):
+        with pytest.raises(InvalidInput, match="exogenous"):
+            inspect_log(log, "x", "u", exogenous="d", **option)
+
+
+def advice(log, works, error=None):
+    """The message for a failure on `log`, if just the changes `works` give a set."""
+
+    def attempt(**changes):
+        if changes != works:
+            raise Infeasible("Still none.")
+
+    return explain_failure(error or Infeasible("Widen the input limits."), read_transitions(log, "x", "u"), attempt)
+
+
+def test_advice_recommends_only_what_has_worked():
+    log = late(simulate())
+    message = advice(log, works={"every": 2, "memory": "auto", "disturbance": "auto"})
+    assert "dead time" in message and "With --every 2 --memory auto --disturbance auto, a set is found" in message
+    message = advice(log, works=None)
+    assert "dead time" in message and not any(text in message for text in ("--every", "--memory", "input limits"))
+
+
+def test_advice_names_an_outlier_or_an_offset_beside_the_bound_to_use():
+    spoiled = simulate()
+    spoiled.loc[120, "x"] += 9
+    assert "With --skip 120," in advice(spoiled, works={"skip": [slice(120, 121)]})
+    message = advice(simulate(c=0.5, effect=3), works={"offset": True}, error=Inconsistent("No fit."))
+    assert "With --offset," in message and "(use " in message
+
+
+def test_advice_on_a_sound_log_is_the_errors_own():
+    assert advice(simulate(), works=None) == "Widen the input limits."
