@@ -17,7 +17,7 @@ from .data import Data
 # %% auto #0
 __all__ = ['Controller']
 
-# %% ../nbs/beyond/controller.ipynb #bb1a2779
+# %% ../nbs/beyond/controller.ipynb #d895587f
 class Controller(Summary):
     "The certified law as a function of the measurement. It keeps the memory and the last input itself."
 
@@ -35,8 +35,8 @@ class Controller(Summary):
         "The input to apply at the measurement `y`."
         conditions, tracker, models = self._conditions, self._tracker, self.result.problem.models
         x = tracker.whole_state(tracker.measurement(y), models)
-        if self.strict and not conditions.holds(conditions.scaled_state(x)):
-            raise outside_error(tracker, x, "Controller(result, strict=False) applies the law all the same.")
+        if self.strict and not conditions.holds(conditions.states.scaled(x)):
+            raise outside_error(tracker, x, "result.controller(strict=False) applies the law all the same.")
         return tracker.advance(x, law_input(conditions, x), models)
 
     def reset(
@@ -62,4 +62,5 @@ class Controller(Summary):
             ("takes", ", ".join(problem.state_names[: problem.measured])),
             ("keeps", ", ".join(problem.state_names[problem.measured :]) or "nothing"),
             ("gives", ", ".join(problem.input_names)),
+            *(("note", note) for note in self.result.notes if note.startswith("WARNING")),
         ]

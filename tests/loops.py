@@ -94,7 +94,9 @@ def _problem(kind):
         true = Loop(A, B, np.array([0.05]), c=2.0, start=20.0)
         inputs = Polytope([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]], [4, 4, 4, 4, 3])
         rates = Polytope.box([-0.7, -1], [0.5, np.inf])
-        return true, Problem.from_model(A, B, [[19, 21]], inputs, true.w, c=[2], rate_limits=rates)
+        return true, Problem.from_model(
+            A, B, [[19, 21]], inputs, true.w, c=[2], rate_limits=rates, operating_point=(20, [0, 0])
+        )
     if kind == "joint":
         true, joint = Loop(*CART, w), Polytope([[0, 1, 1], [0, -1, -1], [1, 1, 0]], [1.1, 0.9, 2.2])
         return true, Problem(true.log(gain, 60), [2, 1], [1], w, joint_limits=joint, rate_limits=[0.8])

@@ -152,8 +152,8 @@ def test_each_fault_has_its_status_and_an_input_within_the_limits(kind, compiled
 def test_at_the_cap_it_gives_the_law(tmp_path):
     result = loop("offset").result
     code = Compiled(result, tmp_path, flags=["-DGUARD_ITERATIONS=0"]).init()
-    status, u = code.call("filter", [300, 0.9], 1000)
-    assert status == CAP and np.allclose(u, result.control([300, 0.9]))
+    status, u = code.call("filter", [300, 1.1], 1000)
+    assert status == CAP and np.allclose(u, result.control([300, 1.1]))
 
 
 def test_taking_over_a_moving_plant(compiled):
@@ -183,7 +183,7 @@ def test_float_is_refused_with_a_way_out_that_works(tmp_path):
 
 def test_float_is_refused_far_from_zero(tmp_path):
     problem = Problem.from_model([[0.5]], [[1]], [[1013244, 1013264]], [1], [0.1], c=[506627])
-    with pytest.raises(InvalidInput, match="too coarse.*as double.$"):
+    with pytest.raises(InvalidInput, match="too coarse for signals"):
         export_c(Result(problem, problem.state_limits, [[0]]), tmp_path / "guard.c", "float")
 
 

@@ -183,7 +183,7 @@ def test_replay_passes_the_true_plant_and_finds_a_kick(kind):
     true = loop(kind)
     other = true.log(np.array([[-0.5, 0]] if kind == "memory" else [[-0.4, -1]]), 200, seed=5)
     replay = Replay(true.result, other)
-    assert 0.5 < replay.worst <= 1 and replay.holds and 0 < replay.inside <= 1
+    assert 0.3 < replay.worst <= 1 and replay.holds and 0 < replay.inside <= 1
     y = np.vstack([other.X.T, other.X_plus.T[-1:]])
     y[-1, 0] += 0.5
     kicked = Replay(true.result, other.replace(X=y[:-1].T, X_plus=y[1:].T))

@@ -85,8 +85,8 @@ def _sizes(problem: Problem, tables: Tables) -> dict[str, int]:
         "PASSES": PASSES,
     }
 
-# %% ../../nbs/internals/runtime/c_export.ipynb #2a16d33a
-_CODE_BYTES = 8000  # A little above what gcc -O2 makes for x86-64 at four states
+# %% ../../nbs/internals/runtime/c_export.ipynb #5ce41162
+_CODE_BYTES = 7000  # gcc -O2 for x86-64 makes 4,000 to 8,000, depending on the sizes
 _FRAME_BYTES = 600  # Saved registers and return addresses, likewise
 
 
@@ -115,7 +115,7 @@ def _size_lines(sizes: dict[str, int], tables: Tables, width: int) -> list[str]:
         f"RAM: {state} bytes of state, and about {stack} bytes of stack. No heap.",
     ]
 
-# %% ../../nbs/internals/runtime/c_export.ipynb #5607575e
+# %% ../../nbs/internals/runtime/c_export.ipynb #c2166195
 _ITERATIONS_PER_INPUT = 10  # With as many again to spare; each input is fixed by one constraint, after a few tries
 
 
@@ -124,7 +124,9 @@ def _description(certified: Certified, sizes: dict[str, int], tables: Tables, pr
     step = "not known; it is one step of the log or model that was certified"
     if problem.sample_time is not None:
         step = f"{problem.sample_time:.10g}, in the unit of time of the log or model"
-    assumptions = [f"The guarantee assumes {problem.assumptions}", "The plant starts in the set."]
+    assumptions = [f"The guarantee assumes {problem.assumptions}.", "The plant starts in the set."]
+    if problem.estimate is not None:
+        assumptions.append(problem.estimate.describe())
     if problem.memory:
         startup = problem.memory_filter.startup if problem.memory_filter else 0
         assumptions.append(f"It starts at rest, or its last {startup} steps have been given to the function remember.")

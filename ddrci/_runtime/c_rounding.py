@@ -73,9 +73,17 @@ def _error_in_next_state(tables: Tables, error: Array) -> Array:
     total[: len(spread)] += spread
     return total + np.abs(tables["basis"]) @ error[: len(total)]
 
-# %% ../../nbs/internals/runtime/c_rounding.ipynb #679e141c
+# %% ../../nbs/internals/runtime/c_rounding.ipynb #c68c5d24
+_LARGEST_MARGIN = 0.01  # More would make the filter timid, and blur its statuses
+
+
 def _check_room(conditions: Conditions, tables: Tables, margin: float) -> None:
     "Raise unless the law stays safe with this much rounding."
+    if margin > _LARGEST_MARGIN:
+        raise InvalidInput(
+            f"float is too coarse for signals this large: its rounding could move the state by {margin:.2g} of the "
+            "set's size. Export it as double, or measure the signals from their operating point and limit every input."
+        )
     certified = conditions.certified
     levels, joint = certified.certificate, certified.problem.joint_limits is not None
     room = 1 - max(levels.invariance, levels.input_use if joint else 0)

@@ -20,7 +20,7 @@ from ..laws import VertexLaw
 # %% auto #0
 __all__ = ['ConeLaw', 'cone_law']
 
-# %% ../../nbs/internals/runtime/cone_law.ipynb #13ca3ce4
+# %% ../../nbs/internals/runtime/cone_law.ipynb #3498e9a0
 class ConeLaw(NamedTuple):
     "The law u = input + gains[k] (x - state), in the cone k where weights[k] (x - state) ≥ 0."
 
@@ -31,8 +31,10 @@ class ConeLaw(NamedTuple):
 
     def __call__(self, x: Array) -> Array:
         spoke = x - self.state
-        cone = (self.weights @ spoke).min(axis=1).argmax() if len(self.gains) > 1 else 0
-        return self.input + self.gains[cone] @ spoke
+        cone = 0
+        if len(self.gains) > 1:
+            cone = self.weights.reshape(-1, len(x)).dot(spoke).reshape(-1, len(x)).min(axis=1).argmax()
+        return self.input + self.gains[cone].dot(spoke)
 
 # %% ../../nbs/internals/runtime/cone_law.ipynb #ee0614ef
 _MOST_CONES = 10**6  # A bound that is known beforehand, from five states on

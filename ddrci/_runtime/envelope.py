@@ -18,7 +18,7 @@ from ..models import ModelSet
 # %% auto #0
 __all__ = ['Envelope']
 
-# %% ../../nbs/internals/runtime/envelope.ipynb #0ab68fd5
+# %% ../../nbs/internals/runtime/envelope.ipynb #3612aa31
 class Envelope:
     "Ceilings on the levels of all facets and walls, with a row of them for each of `members`."
 
@@ -38,6 +38,10 @@ class Envelope:
         self.rows[:, : len(conditions.push), -1] += conditions.push
         self.weights = np.vstack([np.abs(conditions.facets @ self.E), np.zeros((len(conditions.walls), count))]).T
 
+        self._flat_rows = self.rows.reshape(-1, R.shape[2])  # One long product is quicker than a stack of short ones
+        self._flat_spreads = self.spreads.reshape(-1, R.shape[2])
+        self._ones = np.ones(size)
+
     @classmethod
     def of(cls, conditions: Conditions) -> Envelope:
         "The envelope of the whole model set."
@@ -46,8 +50,11 @@ class Envelope:
 
     def ceilings(self, z: Array) -> Array:
         "The ceilings at z, member after member."
-        spread = self.spreads @ z
-        return (self.rows @ z + np.sqrt((spread * spread).sum(axis=2)) @ self.weights).ravel()
+        levels = self._flat_rows.dot(z)
+        if self.ellipsoids:
+            parts = self._flat_spreads.dot(z).reshape(self.spreads.shape[:3])
+            levels += np.sqrt((parts * parts).dot(self._ones)).dot(self.weights).ravel()
+        return levels
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:

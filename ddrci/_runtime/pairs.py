@@ -8,7 +8,6 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._checks.arguments import LinearLaw
 from .._checks.certified import Certified
@@ -19,7 +18,6 @@ from .._numerics.lp import solve_lp
 from .conditions import Conditions
 from .envelope import Envelope
 from .nearest import exact_pieces
-from .projection import box_rows
 from ..errors import InvalidInput, SolverFailure
 from ..models import ModelSet
 from ..polytope import Polytope
@@ -27,7 +25,7 @@ from ..polytope import Polytope
 # %% auto #0
 __all__ = ['safe_pairs']
 
-# %% ../../nbs/internals/runtime/pairs.ipynb #93052cad
+# %% ../../nbs/internals/runtime/pairs.ipynb #1f338516
 _MOST_DIMENSIONS = 4  # Beyond this, the vertices multiply too fast
 _MOST_ROWS = 20_000  # Each round adds rows, so this caps the rounds too
 _ROUNDING = 1e-10  # In a level
@@ -35,10 +33,13 @@ _ROUNDING = 1e-10  # In a level
 
 def _with_pieces(conditions: Conditions, pieces: Array) -> Polytope:
     "The scaled pairs with the state in the set, the limits met and `pieces` at most 1."
-    facets, (A, b) = conditions.facets, box_rows(conditions.scaled_box)
-    rows = np.vstack([pieces, conditions.walls])
-    fixed = block_diag(facets, A)
-    return Polytope(np.vstack([rows[:, :-1], fixed]), np.r_[1 - rows[:, -1], np.ones(len(facets)), b])
+    limits = conditions.certified.problem.control_limits
+    limited = limits.A[:, conditions.n :].any(axis=1)
+    facets = np.c_[conditions.facets, np.zeros((len(conditions.facets), len(conditions.inputs.scale)))]
+    A = np.vstack([pieces[:, :-1], facets, limits.A[limited] * conditions.scale])
+    return Polytope(
+        A, np.r_[1 - pieces[:, -1], np.ones(len(facets)), (limits.b - limits.A @ conditions.origin)[limited]]
+    )
 
 
 def _central_pieces(conditions: Conditions) -> Array:
@@ -61,7 +62,7 @@ def _listed(conditions: Conditions) -> Array | None:
         pieces = np.vstack([pieces, np.unique(worst, axis=0)])
     return None
 
-# %% ../../nbs/internals/runtime/pairs.ipynb #88972d2d
+# %% ../../nbs/internals/runtime/pairs.ipynb #ebf86633
 def _roofs(conditions: Conditions, member: ModelSet, lifted: Array) -> Array:
     "A roof for each facet, as a row on (x, 1). `lifted` takes (x, 1) to (x, u, 1) under the law."
     certified, n = conditions.certified, conditions.n
@@ -73,7 +74,7 @@ def _roofs(conditions: Conditions, member: ModelSet, lifted: Array) -> Array:
     roofs[:, -1] += conditions.push + np.maximum(weights * low, weights * high).sum(axis=1)
     too_high = np.flatnonzero(region.support(roofs[:, :-1]) + roofs[:, -1] > 1 + conditions.margin)
     if len(too_high):
-        corners = np.c_[conditions.scaled_state(certified.set.vertices), np.ones(len(certified.set.vertices))]
+        corners = np.c_[conditions.states.scaled(certified.set.vertices), np.ones(len(certified.set.vertices))]
         levels = (
             member.worst(corners @ lifted[:-1].T, conditions.facets[too_high], quick=True) + conditions.push[too_high]
         )
