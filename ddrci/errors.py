@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # %% auto #0
-__all__ = ['Error', 'InvalidInput', 'NotInformative', 'Inconsistent', 'Infeasible', 'SolverFailure']
+__all__ = ['Error', 'InvalidInput', 'SolverFailure', 'NotInformative', 'Inconsistent', 'Infeasible']
 
-# %% ../nbs/reference/errors.ipynb #30ec0a11
+# %% ../nbs/reference/errors.ipynb #59ce8d4b
 class Error(Exception):
     "Base of every error that ddrci raises."
 
@@ -20,6 +20,10 @@ class InvalidInput(Error, ValueError):
     "An argument or a file cannot be used as it is."
 
 
+class SolverFailure(Error):
+    "A numerical solver is unavailable or gave no usable answer."
+
+# %% ../nbs/reference/errors.ipynb #54471cad
 class NotInformative(Error):
     "The data leave the set of feasible models unbounded."
 
@@ -43,7 +47,7 @@ class Inconsistent(Error):
         super().__init__(message)
         self.smallest = None if smallest is None else np.asarray(smallest, dtype=float)
 
-
+# %% ../nbs/reference/errors.ipynb #f16f4ce0
 class Infeasible(Error):
     "No set was found. Only `proved` says that none exists."
 
@@ -53,10 +57,10 @@ class Infeasible(Error):
         level: float | None = None,  # The best level reached; a set needs 1 or less
         obstacle: str | None = None,  # Such as "data", "disturbance" or "input limits", where known
         proved: bool = False,  # Whether it was shown that no set exists
+        margin: float | None = None,  # For an estimated bound: the largest margin at which a set was found
     ) -> None:
         super().__init__(message)
-        self.level, self.obstacle, self.proved = level, obstacle, proved
-
-
-class SolverFailure(Error):
-    "A numerical solver is unavailable or gave no usable answer."
+        self.level = level
+        self.obstacle = obstacle
+        self.proved = proved
+        self.margin = margin

@@ -43,12 +43,11 @@ def test_repeated_and_touching_rows_are_redundant():
 def test_too_many_vertices_are_refused_and_the_volume_says_it_is_estimated():
     rows = np.random.default_rng(0).normal(size=(300, 8))
     box = Polytope.box(-np.ones(8), np.ones(8))
-    padded = Polytope(np.vstack([box.A, rows]), np.r_[box.b, 1.01 * np.abs(rows).sum(axis=1)])
+    padded = Polytope(np.vstack([box.A, rows]), np.r_[box.b, 0.99 * np.abs(rows).sum(axis=1)])  # Chips the corners
     with pytest.raises(InvalidInput, match="too many vertices"):
         len(padded.vertices)
     assert padded.volume_is_estimate and "estimated" in repr(padded)
     assert padded.volume == pytest.approx(256, rel=0.02)
-    assert len(padded.reduced().b) == 16
 
 
 def test_contains_is_tight_far_from_the_origin_and_refuses_nan():

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['Array', 'as_array', 'as_columns', 'as_ends', 'as_count', 'as_names', 'labels_of', 'check_labels', 'by_name',
-           'as_vector', 'as_matrix']
+__all__ = ['Array', 'read_only', 'as_array', 'as_columns', 'as_ends', 'as_count', 'as_names', 'labels_of', 'check_labels',
+           'by_name', 'as_vector', 'as_matrix']
 
 # %% ../../nbs/internals/common/arguments.ipynb #236f5a0e
 Array = NDArray[Any]
@@ -35,7 +35,13 @@ def _as_floats(value: Any, name: str, axes: int) -> Array:
 def _fits(actual: tuple[int, ...], wanted: tuple[int | None, ...]) -> bool:
     return len(actual) == len(wanted) and all(want in (None, size) for size, want in zip(actual, wanted, strict=True))
 
-# %% ../../nbs/internals/common/arguments.ipynb #3fe311fc
+# %% ../../nbs/internals/common/arguments.ipynb #67df77d5
+def read_only(array: Array) -> Array:
+    "`array` itself, which can no longer be written to."
+    array.flags.writeable = False
+    return array
+
+
 def as_array(value: Any, name: str, shape: tuple[int | None, ...] | None = None) -> Array:
     "A finite, read-only copy of `value`. `None` in `shape` allows any length; missing leading axes are added."
     array = _as_floats(value, name, len(shape or ()))
@@ -46,8 +52,7 @@ def as_array(value: Any, name: str, shape: tuple[int | None, ...] | None = None)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise InvalidInput(f"{name} has a NaN or an infinity at index {where}. Give finite numbers only.")
-    array.flags.writeable = False
-    return array
+    return read_only(array)
 
 # %% ../../nbs/internals/common/arguments.ipynb #c366ff58
 def as_columns(matrix: ArrayLike, name: str, size: int) -> Array:
