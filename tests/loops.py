@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from ddrci import Data, Polytope, Problem, Result, largest_set, plant, solve
+from ddrci import Data, Polytope, Problem, Result, largest_set, plant
+from ddrci._search.attempts import quick_set
 
 KINDS = ["plain", "vertex law", "offset", "rates", "joint", "unlimited", "models", "parameters", "memory"]
 
@@ -116,7 +117,7 @@ def _problem(kind):
 @cache
 def loop(kind):
     true, problem = _problem(kind)
-    true.result = largest_set(problem, tolerance=0.05) if kind == "vertex law" else solve(problem)
+    true.result = largest_set(problem, tolerance=0.05) if kind == "vertex law" else quick_set(problem)
     return true
 
 

@@ -9,9 +9,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from loops import KINDS, loop, worst_level
+from loops import KINDS, Loop, loop, worst_level
 
-from ddrci import InvalidInput, Problem, Result, SafetyFilter, solve
+from ddrci import InvalidInput, Problem, Result, SafetyFilter, plant, solve
 from ddrci._runtime.c_export import export_c
 from ddrci.controller import Controller
 
@@ -167,15 +167,16 @@ def test_taking_over_a_moving_plant(compiled):
 
 
 def test_float_is_refused_with_a_way_out_that_works(tmp_path):
-    true = loop("plain")
-    problem = true.result.problem
+    example = plant("double_integrator")
+    true, problem = Loop(example.A, example.B, example.disturbance), example.problem()
+    true.result = solve(problem)
     with pytest.raises(InvalidInput, match="too coarse") as caught:
         export_c(true.result, tmp_path / "guard.c", "float")
     assert not list(tmp_path.iterdir())
     factor = float(re.search(r"bound (\S+) times as wide", str(caught.value))[1])
     wider = solve(problem.replace(disturbance=factor * true.w))
     result = Result(problem, wider.set, wider.law)
-    alarms, y, u = Compiled(result, tmp_path, "float", ["-O2"]).drive(true, 100_000)
+    alarms, y, u = Compiled(result, tmp_path, "float").drive(true, 100_000)
     true.check_limits(y, u)
     assert alarms == 0 and result.set.contains(y, tolerance=0).all()
     assert 0.99 < worst_level(result, y[:500], u[:500]).max() <= 1

@@ -226,3 +226,28 @@ def test_the_miss_follows_the_facets_of_a_slanted_bound():
     result = Result(Problem.from_model(0.5 * np.eye(2), [[1], [0]], [1, 1], [1], slanted), [1, 1], [[0, 0]])
     for w, miss in [([0.05, 0.05], 0.5), ([0.02, -0.02], 2)]:
         assert Replay(result, Data([[0, 0], w], [0])).worst == pytest.approx(miss)
+
+
+@pytest.mark.parametrize("realtime", [False, True])
+def test_a_constant_state_on_its_limit_leaves_the_input_free(realtime):
+    problem = Problem.from_model([[0.5, 0], [0, 1]], [[1], [0]], [1, 0.3], [1], [0.1, 0])
+    guard = SafetyFilter(Result(problem, [1, 0.3], [[0, 0]]), realtime=realtime)
+    for reference in (0.3, 0.3 + 1e-13):
+        assert guard([0, reference], 0.5) == pytest.approx(0.5) and guard([0, reference], 2) == pytest.approx(0.9)
+    assert guard.fallbacks == 0
+
+
+def test_a_saved_result_with_thinning_and_memory_replays_and_runs_alike(tmp_path):
+    true, feedback = loop("memory"), np.array([[-0.5, 0]])
+    first, other = (true.log(feedback, 1000, seed, sample_time=0.1) for seed in (0, 1))
+    result = solve(Problem(thin(first, 2)[0], [1], [1], memory=1))
+    result.save(tmp_path / "servo.json")
+    loaded = Result.load(tmp_path / "servo.json")
+    assert loaded.replay(other).holds and np.allclose(loaded.replay(other).misses, result.replay(other).misses)
+    assert result.replay(result.problem.data).holds
+
+    held = Loop(true.A @ true.A, true.A @ true.B + true.B, true.w, measured=1, noise=true.noise)
+    held.result = loaded
+    y, u = filtered(held, 150)[1::2]
+    held.check_limits(y, u)
+    assert loaded.replay(Data(y, u, sample_time=0.2)).holds

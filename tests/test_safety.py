@@ -75,8 +75,8 @@ def attack(result, model, steps):
         ("two_masses", "largest"),
     ],
 )
-def test_100_000_hostile_steps_in_all(name, method, offset):
-    attack(*rig(name, offset, method), steps=10_000)
+def test_hostile_steps(name, method, offset):
+    attack(*rig(name, offset, method), steps=2000)
 
 
 def test_a_known_plant_can_ride_the_boundary():

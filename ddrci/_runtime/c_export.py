@@ -47,10 +47,10 @@ def _comment(text: str, indent: str) -> list[str]:
     lines = textwrap.wrap(plain, 110, initial_indent=f" *{indent}", subsequent_indent=f" *{indent}  ")
     return [f"{line}." if line.endswith("\\") else line for line in lines]
 
-# %% ../../nbs/internals/runtime/c_export.ipynb #bb2e0a5f
+# %% ../../nbs/internals/runtime/c_export.ipynb #dbf882a2
 def _initializer(table: Array, suffix: str, depth: int = 1) -> str:
     if table.ndim == 0:
-        return np.format_float_scientific(table[()], unique=True, trim="0") + suffix
+        return np.format_float_scientific(table.flat[0], unique=True, trim="0") + suffix
     parts = [_initializer(np.asarray(part), suffix, depth + 1) for part in table]
     if table.ndim == 1 and len(table) <= 4:
         return "{" + ", ".join(parts) + "}"

@@ -19,13 +19,15 @@ from ..polytope import Polytope
 # %% auto #0
 __all__ = ['Units', 'Conditions', 'within_limits', 'law_input']
 
-# %% ../../nbs/internals/runtime/conditions.ipynb #75c16b75
+# %% ../../nbs/internals/runtime/conditions.ipynb #38ba6426
 def _box_and_walls(limits: Polytope, n: int) -> tuple[Array, Array, Array]:
     "Split limits on (x, u) into the ends of a box on u, and the other rows A, b that have an input in them."
     has_input = limits.A[:, n:].any(axis=1)
     single = has_input & (np.count_nonzero(limits.A, axis=1) == 1)
     A = limits.A[single, n:]
-    ends = limits.b[single, None] / np.where(A == 0, 1, A)
+    b = limits.b[single, None]
+    ends = b / np.where(A == 0, 1, A)
+    ends = np.where(A * ends > b, np.nextafter(ends, np.copysign(np.inf, -A)), ends)  # Rounded inwards
     low = np.where(A < 0, ends, -np.inf).max(axis=0, initial=-np.inf)
     high = np.where(A > 0, ends, np.inf).min(axis=0, initial=np.inf)
     return np.array([low, high]), limits.A[has_input & ~single], limits.b[has_input & ~single]

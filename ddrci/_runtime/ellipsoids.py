@@ -26,7 +26,7 @@ class Ellipsoid(NamedTuple):
     center: Array
     axes: Array
 
-# %% ../../nbs/internals/runtime/ellipsoids.ipynb #a9aa55c3
+# %% ../../nbs/internals/runtime/ellipsoids.ipynb #2d0af7a4
 def _around_points(points: Array) -> Ellipsoid:
     lifted = np.linalg.qr(np.c_[points, np.ones(len(points))])[0]
     weights = np.full(len(points), 1 / len(points))
@@ -34,7 +34,7 @@ def _around_points(points: Array) -> Ellipsoid:
         inverse = np.linalg.inv(lifted.T @ (weights[:, None] * lifted))
         weights *= ((lifted @ inverse) * lifted).sum(axis=1) / lifted.shape[1]
     center = weights @ points
-    axes = np.linalg.qr(np.sqrt(weights)[:, None] * (points - center), mode="r")
+    axes = np.linalg.qr(np.sqrt(weights)[:, None] * (points - center))[1]
     furthest = np.linalg.norm(np.linalg.solve(axes.T, (points - center).T), axis=0).max()
     return Ellipsoid(center, axes * furthest * (1 + _THINNEST))
 

@@ -42,14 +42,14 @@ def _walk(G: Array, h: Array, q: Array, bases: Array) -> None:
         inverse -= (edge / rates[each, entering, None])[..., None] * change[:, None]
         bases[each, leaving] = entering
 
-# %% ../../nbs/internals/runtime/extremes.ipynb #373534c9
+# %% ../../nbs/internals/runtime/extremes.ipynb #e49d22d9
 def _corners(G: Array, h: Array, q: Array, bases: Array) -> tuple[Array, Array]:
     "The corner of each basis, and whether it is proved the furthest."
     each = np.arange(len(q))[:, None]
     inverse = np.linalg.inv(G[each, bases])
     points = inverse @ h[each, bases, None]
-    inside = ((G @ points)[..., 0] <= h + _TOLERANCE).all(axis=1)
-    return points[..., 0], inside & ((q[:, None] @ inverse)[:, 0] >= -_TOLERANCE).all(axis=1)
+    inside = ((G @ points)[..., 0] - h).max(axis=1) <= _TOLERANCE
+    return points[..., 0], inside & ((q[:, None] @ inverse)[:, 0].min(axis=1) >= -_TOLERANCE)
 
 
 def _stacked(arrays: Sequence[Array]) -> Array:
@@ -57,7 +57,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
     longest = max(map(len, arrays))
     return np.array([np.concatenate([part, np.zeros((longest - len(part), *part.shape[1:]))]) for part in arrays])
 
-# %% ../../nbs/internals/runtime/extremes.ipynb #343a8870
+# %% ../../nbs/internals/runtime/extremes.ipynb #591abee0
 class Extremes:
     "The furthest points of several cells."
 
@@ -68,7 +68,7 @@ class Extremes:
         self._corners = _stacked(corners) if self.listed else np.zeros(0)  # Zero is the centre of a cell
         self._G = _stacked([cell.G for cell in cells])
         self._h = _stacked([cell.h for cell in cells])
-        self._bases = np.zeros((0, self._G.shape[2]), dtype=int)
+        self._bases: Array = np.zeros((0, self._G.shape[2]), dtype=int)
 
     def __call__(self, directions: Array) -> Array:
         "For each cell, its furthest point along each row of `directions`."

@@ -75,11 +75,13 @@ def _with_own_variations(problem: Problem, log: Data, steps: Data, first: Array)
         )
     return steps.select(held).replace(variations=np.zeros((count, held.sum()))), first[held]
 
-# %% ../../nbs/internals/runtime/other_logs.ipynb #afa1af16
+# %% ../../nbs/internals/runtime/other_logs.ipynb #24d90128
 def as_recorded(problem: Problem, data: Data) -> Data:
-    "`data` before any thinning, once it is known to have the columns of `problem`."
+    "`data` before any thinning, once it is known to have the columns of `problem`. Its own log stays as it is."
     if not isinstance(data, Data):
         raise InvalidInput(f"data must be a Data, not {type(data).__name__}. Use Data(x, u) or read_log(...).")
+    if data is problem.data:
+        return data
     log = data.unthinned or data
     if log.every > 1:
         raise InvalidInput("This log is already thinned. Give it as it was recorded; it is then thinned for you.")
@@ -91,7 +93,7 @@ def as_recorded(problem: Problem, data: Data) -> Data:
 
 def steps_of(problem: Problem, log: Data) -> tuple[Data, Array]:
     "The control steps of `log`, with their memory, and the transition of `log` at which each begins."
-    if log is problem.data and problem.memory:
+    if log is problem.data:  # Prepared already
         return log, np.arange(log.T)
     steps, first = thin(log, thinning_for(problem, log))
     if problem.memory_filter is not None:

@@ -25,9 +25,9 @@ from ..polytope import Polytope
 # %% auto #0
 __all__ = ['safe_pairs']
 
-# %% ../../nbs/internals/runtime/pairs.ipynb #1f338516
+# %% ../../nbs/internals/runtime/pairs.ipynb #acc4c46b
 _MOST_DIMENSIONS = 4  # Beyond this, the vertices multiply too fast
-_MOST_ROWS = 20_000  # Each round adds rows, so this caps the rounds too
+_MOST_ROWS = 10_000  # Each round adds rows, so this caps the rounds too
 _ROUNDING = 1e-10  # In a level
 
 

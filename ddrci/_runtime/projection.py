@@ -12,7 +12,7 @@ from .._numerics.lp import nonnegative_fit
 from .quick import Ends, largest
 
 # %% auto #0
-__all__ = ['project_onto', 'box_rows', 'with_rows']
+__all__ = ['NO_EFFECT', 'project_onto', 'box_rows', 'with_rows']
 
 # %% ../../nbs/internals/runtime/projection.ipynb #ebd7d842
 _REACHED = 1e-13  # Relative to the point: an excess that is only rounding
@@ -39,8 +39,8 @@ def project_onto(point: Array, A: Array, b: Array) -> Array | None:
         point = point - distance * (columns[:-1] @ y) / residual**2
     return point
 
-# %% ../../nbs/internals/runtime/projection.ipynb #4b427d69
-_NO_EFFECT = 1e-12  # On a level, of an input that crosses its whole range
+# %% ../../nbs/internals/runtime/projection.ipynb #11edadc6
+NO_EFFECT = 1e-12  # On a level, of an input that crosses its whole range
 
 
 def box_rows(ends: Ends) -> tuple[Array, Array]:
@@ -52,5 +52,5 @@ def box_rows(ends: Ends) -> tuple[Array, Array]:
 def with_rows(A: Array, b: Array, more_A: Array, more_b: Array) -> tuple[Array, Array]:
     "A u ≤ b with more rows, scaled to length 1. Rows that no input affects are left out."
     lengths = np.sqrt((more_A * more_A).sum(axis=1))
-    felt = lengths > _NO_EFFECT
+    felt = lengths > NO_EFFECT
     return np.concatenate([A, more_A[felt] / lengths[felt, None]]), np.concatenate([b, more_b[felt] / lengths[felt]])
