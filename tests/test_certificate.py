@@ -5,7 +5,7 @@ from rigs import KINDS, plain_level, rig
 import ddrci
 from ddrci import Polytope, certify
 from ddrci._checks.arguments import as_law
-from ddrci.certificate import _check_facets, _unit_rows
+from ddrci.certificate import _check_facets
 
 
 def candidate(problem, seed):
@@ -30,8 +30,8 @@ def test_level_equals_that_of_plain_lps(kind, n, m):
 def test_vertex_free_level_is_never_below_the_exact_one(kind, n):
     problem = rig(1, n, 1, kind).problem
     region, K = candidate(problem, 0)
-    x0, exact = problem.operating_point[0], certify(problem, region, K)
-    bound = _check_facets(problem, region, _unit_rows(region, x0), x0, as_law(problem, K))
+    exact = certify(problem, region, K)
+    bound = _check_facets(problem, region, as_law(problem, K))
     assert exact.exact and exact.invariance - 1e-9 <= bound.invariance
     if kind == "known":  # Lumping the models is the only loss
         assert bound.invariance == pytest.approx(exact.invariance)
@@ -40,8 +40,8 @@ def test_vertex_free_level_is_never_below_the_exact_one(kind, n):
 
 def test_vertex_free_level_holds_beyond_eight_states():
     problem = rig(0, 9, 1, "plain").problem
-    region, K, origin = Polytope.box(-np.ones(9), np.ones(9)), np.full((1, 9), 0.1), np.zeros(9)
-    bound = _check_facets(problem, region, region.A, origin, as_law(problem, K))
+    region, K = Polytope.box(-np.ones(9), np.ones(9)), np.full((1, 9), 0.1)
+    bound = _check_facets(problem, region, as_law(problem, K))
     assert certify(problem, region, K).invariance <= bound.invariance
 
 
