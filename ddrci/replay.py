@@ -84,8 +84,8 @@ def _advice(replay: Replay) -> str:
         return "Every such step began outside the set. The plant may be linear only within it; log it there to see."
     return "Do not rely on this result. Look at that sample for a fault, or solve again with a wider bound."
 
-# %% ../nbs/beyond/replay.ipynb #018b7ae4
-_MOST_EXACT = 20_000  # Steps; a few seconds of LPs at four states
+# %% ../nbs/beyond/replay.ipynb #0fef171b
+_MOST_EXACT = 20_000  # Steps; this bounds the number of LPs, however long the log is
 
 
 def _misses(problem: Problem, steps: Data) -> Array:

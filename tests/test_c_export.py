@@ -13,6 +13,7 @@ from loops import KINDS, Loop, loop, worst_level
 
 from ddrci import InvalidInput, Problem, Result, SafetyFilter, plant, solve
 from ddrci._runtime.c_export import export_c
+from ddrci._search.attempts import quick_set
 from ddrci.controller import Controller
 
 OK, NAN, OUTSIDE, MISS, CAP = range(5)
@@ -180,6 +181,15 @@ def test_float_is_refused_with_a_way_out_that_works(tmp_path):
     true.check_limits(y, u)
     assert alarms == 0 and result.set.contains(y, tolerance=0).all()
     assert 0.99 < worst_level(result, y[:500], u[:500]).max() <= 1
+
+
+def test_float_with_memory_where_there_is_room(tmp_path):
+    true = loop("memory")
+    wider = quick_set(true.result.problem.replace(margin=1.6))
+    result = Result(true.result.problem, wider.set, wider.law)
+    alarms, y, u = Compiled(result, tmp_path, "float").drive(true, 100_000)
+    true.check_limits(y, u)
+    assert alarms == 0 and np.abs(y).max() > 0.9
 
 
 def test_float_is_refused_far_from_zero(tmp_path):

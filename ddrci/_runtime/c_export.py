@@ -85,8 +85,8 @@ def _sizes(problem: Problem, tables: Tables) -> dict[str, int]:
         "PASSES": PASSES,
     }
 
-# %% ../../nbs/internals/runtime/c_export.ipynb #5ce41162
-_CODE_BYTES = 7000  # gcc -O2 for x86-64 makes 4,000 to 8,000, depending on the sizes
+# %% ../../nbs/internals/runtime/c_export.ipynb #5f83585d
+_CODE_BYTES = 7000  # About what gcc -O2 makes for x86-64 at four states
 _FRAME_BYTES = 600  # Saved registers and return addresses, likewise
 
 
@@ -115,8 +115,8 @@ def _size_lines(sizes: dict[str, int], tables: Tables, width: int) -> list[str]:
         f"RAM: {state} bytes of state, and about {stack} bytes of stack. No heap.",
     ]
 
-# %% ../../nbs/internals/runtime/c_export.ipynb #c2166195
-_ITERATIONS_PER_INPUT = 10  # With as many again to spare; each input is fixed by one constraint, after a few tries
+# %% ../../nbs/internals/runtime/c_export.ipynb #affe353c
+_ITERATIONS_PER_INPUT = 10  # Each input is fixed by one constraint, which may take a few tries to find
 
 
 def _description(certified: Certified, sizes: dict[str, int], tables: Tables, precision: Precision) -> str:

@@ -58,8 +58,8 @@ class Pieces:
         ]
         return np.concatenate(parts)
 
-# %% ../../nbs/internals/runtime/nearest.ipynb #a4c0f990
-_ROUNDS = 100  # Of collecting pieces; ten are rare
+# %% ../../nbs/internals/runtime/nearest.ipynb #d8cd6088
+_ROUNDS = 100  # The cap on collecting pieces; at it, the filter falls back on the law
 
 
 def _half_spaces(pieces: Array, state: Array, level: float) -> tuple[Array, Array]:

@@ -25,9 +25,9 @@ def _step_on_a_line(b: Array, s: Array, slack: Array, step: Array, tolerance: fl
     growth = (b + s if step.item() > 0 else b - s).dot(step)
     return step / max(1, largest((growth - tolerance) / slack))
 
-# %% ../../nbs/internals/runtime/realtime.ipynb #25a58ccb
+# %% ../../nbs/internals/runtime/realtime.ipynb #29710c4a
 _ROUNDS = 20  # The cap; in the benchmark's runs none is hit
-_ROWS_PER_ROUND = 16  # More make each projection slower than the rounds that they save
+_ROWS_PER_ROUND = 16  # Enough to fix every input at once, and few enough for a quick projection
 
 
 def _step_in_space(b: Array, s: Array, slack: Array, goal: Array, ends: Ends, tolerance: float) -> Array | None:
