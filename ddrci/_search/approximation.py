@@ -16,7 +16,8 @@ from .prediction import Prediction, gradient_in_gain, no_deviation, predict_limi
 from .setting import MARGIN, Setting
 
 # %% auto #0
-__all__ = ['predictions', 'outline', 'disturbance_margin', 'round_axes', 'Rays', 'rays_for', 'approximate_log_volume']
+__all__ = ['SHORT_HORIZON', 'predictions', 'outline', 'disturbance_margin', 'round_axes', 'boundary_points', 'horizon', 'Rays',
+           'rays_for', 'approximate_log_volume']
 
 # %% ../../nbs/internals/search/approximation.ipynb #8de79127
 def predictions(setting: Setting, K: Array, deviation: Array) -> list[Prediction] | None:
@@ -61,6 +62,25 @@ def round_axes(G: Array) -> Array:
     n = G.shape[1]
     rough = np.linalg.inv(np.linalg.qr(G, mode="r"))
     return rough @ rounding_map(G @ rough, unit_rays(min(100 * n * n, 5000), n))
+
+# %% ../../nbs/internals/search/approximation.ipynb #e194ee2e
+SHORT_HORIZON = 2  # Steps; up to here, a set has few facets without any help
+
+
+def boundary_points(G: Array, count: int) -> Array:
+    "Points that are spread over the boundary of G x ≤ 1."
+    rays = unit_rays(count, G.shape[1]) @ round_axes(G).T
+    return rays * ray_lengths(G, rays)[:, None]
+
+
+def horizon(setting: Setting, K: Array) -> float:
+    "The mean number of steps from a point on the boundary of the set of `K` until it meets a limit."
+    prediction = predict_limits(setting, setting.plant, K, no_deviation(setting))
+    if prediction is None:
+        return 0
+    G = setting.mirror(prediction._replace(b=np.maximum(prediction.b, _LEAST_ROOM)).unit_rows())
+    first = (boundary_points(G, 25 * setting.n) @ G.T).argmax(axis=1) % prediction.b.size
+    return float(prediction.steps[first // prediction.b.shape[1]].mean())
 
 # %% ../../nbs/internals/search/approximation.ipynb #2fbe6143
 _MAX_RAYS = 4000

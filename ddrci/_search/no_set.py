@@ -156,7 +156,7 @@ def _verdict(findings: _Findings, shaped: bool, stopped: str | None) -> str:
         return f"No set was found: the search was {stopped}."
     return f"No set {'of this shape ' if shaped else ''}was found, which does not prove that none exists."
 
-# %% ../../nbs/internals/search/no_set.ipynb #872239d3
+# %% ../../nbs/internals/search/no_set.ipynb #9b63331d
 def no_set_error(problem: Problem, setting: Setting, shaped: bool, incumbent: Incumbent, clock: Progress) -> Infeasible:
     "The error that says what is known, how near the search came, the cause, and what to change."
     stopped = clock.stopped
@@ -171,6 +171,5 @@ def no_set_error(problem: Problem, setting: Setting, shaped: bool, incumbent: In
         _next_step(problem, findings),
         *(f"Note: {note}." for note in [*problem.notes, *sorted(incumbent.caps - {STEP_CAP})]),
     ]
-    error = Infeasible(" ".join(filter(None, sentences)), level, findings.obstacle, findings.proved)
-    error.margin = findings.margin
-    return error
+    message = " ".join(filter(None, sentences))
+    return Infeasible(message, level, findings.obstacle, findings.proved, margin=findings.margin)

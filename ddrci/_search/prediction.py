@@ -61,13 +61,14 @@ def _predicted_rows(setting: Setting, first: Array, power: Array) -> tuple[Array
         power = power @ power
     return F, steps, doublings
 
-# %% ../../nbs/internals/search/prediction.ipynb #27517a8c
+# %% ../../nbs/internals/search/prediction.ipynb #380023ae
 class Prediction(NamedTuple):
     "Rows F[k] x ≤ b[k], with one leading index for each kept step."
 
     F: Array
     b: Array
     w: Array  # The worst disturbance for each row, times the number of steps that the row stands for
+    steps: Array
     B: Array
     doublings: list[_Doubling]
 
@@ -75,7 +76,7 @@ class Prediction(NamedTuple):
         "The same set as G x ≤ 1."
         return (self.F / self.b[:, :, None]).reshape(-1, self.F.shape[2])
 
-# %% ../../nbs/internals/search/prediction.ipynb #1bc5d37e
+# %% ../../nbs/internals/search/prediction.ipynb #005946e1
 def predict_limits(setting: Setting, model: Dynamics, K: Array, deviation: Array) -> Prediction | None:
     "The limits of all later steps for one model, or `None` if `K` does not stabilise it."
     predicted = _predicted_rows(setting, setting.limits.under(K), model.A + model.B @ K)
@@ -88,7 +89,7 @@ def predict_limits(setting: Setting, model: Dynamics, K: Array, deviation: Array
     w = w + worst_deviation(setting, rows, deviation) + MARGIN * np.sign(rows @ setting.moving) @ setting.moving.T
     w = w.reshape(F.shape) * np.diff(steps, append=2 ** len(doublings))[:, None, None]
     loss = np.einsum("kli,kli->kl", F, w)
-    return Prediction(F, 1 - (np.cumsum(loss, axis=0) - loss), w, model.B, doublings)
+    return Prediction(F, 1 - (np.cumsum(loss, axis=0) - loss), w, steps, model.B, doublings)
 
 # %% ../../nbs/internals/search/prediction.ipynb #0d80b3bc
 def gradient_in_gain(setting: Setting, prediction: Prediction, by_F: Array | float, by_b: Array) -> Array:

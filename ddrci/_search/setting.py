@@ -102,7 +102,7 @@ def _most_different(models: list[Array]) -> list[Array]:
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return [models[index] for index in chosen]
 
-# %% ../../nbs/internals/search/setting.ipynb #04c4baa9
+# %% ../../nbs/internals/search/setting.ipynb #03dc93ee
 @dataclass(frozen=True, eq=False)
 class Setting:
     "A problem in unit coordinates, with its limits drawn in by the margin."
@@ -141,6 +141,13 @@ class Setting:
         return [Dynamics.of(model) for model in _most_different([member.center for member in self.models.members])]
 
     @cached_property
+    def cell_widths(self) -> Array:
+        "For each cell of the model set, the half-widths of a box about its centre that holds it."
+        axes = np.eye(len(self.models.R))
+        ends = np.array([cell.maximize(np.vstack([axes, -axes]), quick=True)[0] for cell in self.models.cells])
+        return np.maximum(*np.hsplit(ends, 2))
+
+    @cached_property
     def pace(self) -> float:
         "About 1, or less if the plant is sampled so fast that one step barely moves it."
         motion = np.c_[self.plant.A - np.eye(self.n), self.plant.B]
@@ -173,7 +180,7 @@ class Setting:
 
     def without_spread(self) -> Setting:
         "The same setting with no doubt left by the log, though the plant may still change with its parameters."
-        return replace(self, models=ModelSet.known(np.array([member.center for member in self.models.members])))
+        return replace(self, models=replace(self.models, cells=(), joint=None))
 
     def mirror(self, rows: Array) -> Array:
         "All the rows that `rows` stand for."

@@ -76,7 +76,7 @@ def _unstable_modes(plant: Dynamics, inputs: Array) -> tuple[Array, Array]:
     rows = np.vstack([modes.real, modes.imag, -modes.real, -modes.imag])
     return np.c_[rows, np.zeros((len(rows), len(inputs)))], np.tile(bounds, 4)
 
-# %% ../../nbs/internals/statement/implied_bounds.ipynb #d1bba474
+# %% ../../nbs/internals/statement/implied_bounds.ipynb #a33a2ad4
 _PASSES = 3
 _RADIUS = 1e7  # The LPs look no further than this, in rough units
 _DETERMINED = 1e3  # An extent beyond this may be set by the radius, so it counts as none
@@ -98,7 +98,8 @@ def implied_bounds(plant: Dynamics, rows: Array, bounds: Array, units: Array) ->
             _predicted_limits(plant, G[on_states, :n], h[on_states], inputs),
         ]
         extent = _extent(axes, *map(np.concatenate, zip(*parts, strict=True)))
-    return extent.reshape(2, -1) * units
+    sides = extent.reshape(2, -1)
+    return np.where(np.isclose(*sides, rtol=1e-3), sides.max(axis=0), sides) * units  # Rounding must not break symmetry
 
 
 def _extent(axes: Array, G: Array, h: Array) -> Array:
