@@ -28,8 +28,9 @@ from ..errors import InvalidInput, NotInformative
 from ..fit import check_informative, smallest_bound
 
 # %% auto #0
-__all__ = ['SPARE_SAMPLES', 'MARGIN_SCALE', 'MARGIN_SHIFT', 'LEAST_MARGIN', 'CONFIDENCE', 'Evidence', 'check_long_enough',
-           'margin_for_length', 'risk_of_excess', 'Estimate', 'check_margin', 'estimate_bound', 'default_margin']
+__all__ = ['SPARE_SAMPLES', 'MARGIN_SCALE', 'MARGIN_SHIFT', 'LEAST_MARGIN', 'CONFIDENCE', 'REPLAY_ERROR', 'Evidence',
+           'check_long_enough', 'margin_for_length', 'risk_of_excess', 'Estimate', 'check_margin', 'estimate_bound',
+           'default_margin']
 
 # %% ../../nbs/internals/statement/estimates.ipynb #629770cf
 class Evidence(NamedTuple):
@@ -79,6 +80,21 @@ def risk_of_excess(data: Data, offset: bool) -> float:
     "The share of fresh steps on which a state's disturbance may exceed the smallest bound."
     return max(float(betaincinv(q + 1, T - q, CONFIDENCE)) for T, q in _evidence(data, offset))
 
+# %% ../../nbs/internals/statement/estimates.ipynb #b293a8ca
+REPLAY_ERROR = 1.05  # A replay of a log without feedback comes out up to this much higher, through its model's error
+
+
+def _can_replay(data: Data) -> bool:
+    return not (len(data.memory_states) or len(data.parameters) or len(data.exogenous))
+
+
+def _smallest(data: Data, offset: bool) -> Array:
+    smallest = smallest_bound(data, offset)
+    if data.every == 1 or not _can_replay(data) or not under_feedback(data):
+        return smallest
+    replayed = bound_with_inputs_held(data, offset)
+    return np.where(replayed > REPLAY_ERROR * smallest, replayed, smallest)
+
 # %% ../../nbs/internals/statement/estimates.ipynb #55a78ae7
 def _added_up(data: Data, offset: bool) -> Array:
     "The bound of a thinned step from that of one sample, with its margin; zero unless the errors are fresh."
@@ -89,11 +105,7 @@ def _added_up(data: Data, offset: bool) -> Array:
     reach = sum(np.abs(np.linalg.matrix_power(A, j)) for j in range(data.every))
     return np.asarray(reach @ smallest_bound(logged, offset) * margin_for_length(logged, offset))
 
-# %% ../../nbs/internals/statement/estimates.ipynb #44f2ed9d
-def _can_replay(data: Data) -> bool:
-    return not (len(data.memory_states) or len(data.parameters) or len(data.exogenous))
-
-
+# %% ../../nbs/internals/statement/estimates.ipynb #ab83b787
 def _margin_to_reach(needed: Array, smallest: Array, data: Data) -> float:
     "The least margin that takes `smallest` to `needed`. It is rounded up, so that the one printed is the one used."
     noisy = smallest > 100 * rounding_floor(data)
@@ -152,7 +164,7 @@ class Estimate(NamedTuple):
         )
         return f"{text}. {self.remark}".rstrip(". ")
 
-# %% ../../nbs/internals/statement/estimates.ipynb #7ffa535d
+# %% ../../nbs/internals/statement/estimates.ipynb #3e632c88
 def check_margin(margin: object) -> None:
     if margin is not None and (
         isinstance(margin, bool) or not isinstance(margin, Real) or not 1 <= float(margin) < np.inf
@@ -172,10 +184,7 @@ def estimate_bound(data: Data, offset: bool, margin: float | None = None) -> Est
     "The smallest bound that fits, with `margin` or the one that the log calls for."
     check_margin(margin)
     _check_can_estimate(data, offset)
-    if data.every > 1 and _can_replay(data) and under_feedback(data):
-        smallest = bound_with_inputs_held(data, offset)
-    else:
-        smallest = smallest_bound(data, offset)
+    smallest = _smallest(data, offset)
     finding = None if len(data.memory_states) else hidden_state(data, offset)
     default, least = _margins(data, offset, smallest, finding is not None)
     return Estimate(smallest, default, risk_of_excess(data, offset), default, finding or "", least).with_margin(margin)

@@ -102,8 +102,8 @@ def predicted_shares(data: Data) -> Array:
     "For each measurement, the share of the variance of the model's error that past samples predict."
     return np.max([np.zeros(data.n), *(_predicted_at_depth(data, depth) for depth in DEPTHS)], axis=0)
 
-# %% ../../nbs/internals/statement/hidden_states.ipynb #c2ed2b4e
-TELLING_SHARE = 0.25  # Below this, knowing the past would shrink the errors by less than 14%
+# %% ../../nbs/internals/statement/hidden_states.ipynb #ad4e14b6
+TELLING_SHARE = 0.1  # Sensor noise dilutes the share, so a small one matters: the state adds up, and noise does not
 MEMORY_STEP = (
     'Log the missing state too, such as a speed, or let past samples stand in for it with memory="auto" '
     "(--memory auto)."
