@@ -9,9 +9,11 @@ import sys
 import sysconfig
 import venv
 from configparser import ConfigParser
+from graphlib import TopologicalSorter
 from importlib import metadata
 from pathlib import Path
 
+import grimp
 import pytest
 from browser import missing
 from packaging.requirements import Requirement
@@ -180,3 +182,12 @@ def test_the_paper_and_the_tutorials_need_only_the_notebooks_extra():
 def test_the_tutorials_use_public_names_only():
     for notebook in ROOT.glob("nbs/tutorials/*.ipynb"):
         assert not [name for name in imported_packages(notebook) if "._" in name], notebook.name
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """The layers in pyproject.toml order the packages. This orders their modules, imports inside functions included."""
+    graph = grimp.build_graph("ddrci", cache_dir=None)
+    uses = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    del uses["ddrci"]  # Its face lists every public name, and loads each on first use
+    assert "ddrci.certificate" in uses["ddrci.result"]
+    TopologicalSorter(uses).prepare()  # Raises on a cycle

@@ -48,23 +48,28 @@ def as_models(pairs: Any, c: Any) -> Array:
             )
     return np.array(models)
 
-# %% ../../nbs/internals/statement/known_plants.ipynb #c34b4d61
+# %% ../../nbs/internals/statement/known_plants.ipynb #5b715883
 def known_statement(
-    models: Array, offset: bool, disturbance: Any, state_names: Any, input_names: Any, dt: Any, **limits: Any
+    pairs: Any,
+    disturbance: Any,
+    c: Any = None,
+    dt: Any = None,
+    state_names: Any = None,
+    input_names: Any = None,
+    **limits: Any,
 ) -> Statement:
-    "The statement of a plant that is anywhere in the hull of a stack of models."
+    "The statement of a plant that is anywhere in the hull of the pairs (A, B)."
+    models = as_models(pairs, c)
     _, n, width = models.shape
     check_sizes(n, width - n - 1)
     states, inputs = as_names(state_names, "x", n), as_names(input_names, "u", width - n - 1)
+    fields = read_limits(limits, states, inputs, None)
+    if unknown := limits.keys() - fields.keys():
+        raise InvalidInput(f"A known plant takes no {', '.join(sorted(unknown))}. Use the keywords of from_model.")
+    fields |= read_disturbance(disturbance, None, states, None, offset=False)
+    names = {"state_names": states, "input_names": inputs}
     return Statement(
-        data=None,
-        models=models,
-        offset=offset,
-        state_names=states,
-        input_names=inputs,
-        sample_time=as_sample_time(dt, "dt"),
-        **read_limits(limits, states, inputs, None),
-        **read_disturbance(disturbance, None, states, None, offset),
+        data=None, models=models, offset=c is not None, sample_time=as_sample_time(dt, "dt"), **fields | names
     )
 
 # %% ../../nbs/internals/statement/known_plants.ipynb #f5ecac33
