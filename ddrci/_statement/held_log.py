@@ -14,7 +14,7 @@ from .._common.arguments import Array
 from .one_step import System, as_system, fit_one_step, innovations, lags_of, noise_response, runs
 from .windows import affordable_lags, samples, standardized
 from ..data import Data
-from ..errors import InvalidInput, NotInformative
+from ..errors import NotInformative
 
 # %% auto #0
 __all__ = ['model_for_holding', 'held_log']
@@ -132,18 +132,14 @@ def _slow_transitions(unit: Data, model: Array, every: int, feedback: bool) -> t
         first.append(run[order])
     return np.vstack(rows), np.concatenate(first)
 
-# %% ../../nbs/internals/statement/held_log.ipynb #99a8239e
+# %% ../../nbs/internals/statement/held_log.ipynb #31934d43
 _FURTHEST = 5  # Times the log's own largest excursion
 
 
 def held_log(thinned: Data, model: Array, feedback: bool) -> tuple[Data, Array]:
     "A thinned log as held inputs would have given it, and the logged transition at which each of its own begins."
     n, log, every = thinned.n, thinned.unthinned, thinned.every
-    if log is None:
-        raise InvalidInput(
-            "Memory needs the log at its logged rate, and this Data was cut after it was thinned. Choose the rows "
-            "first, as with read_log(..., rows=, skip=), and thin afterwards."
-        )
+    assert log is not None
     unit, mean, scale = standardized(log, centered=True)
     try:
         with np.errstate(over="raise", invalid="raise"):
