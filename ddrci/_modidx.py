@@ -292,6 +292,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'ddrci/_common/progress.py'),
                                         'ddrci._common.progress.Progress.__init__': ( 'internals/common/progress.html#progress.__init__',
                                                                                       'ddrci/_common/progress.py'),
+                                        'ddrci._common.progress.Progress._call': ( 'internals/common/progress.html#progress._call',
+                                                                                   'ddrci/_common/progress.py'),
                                         'ddrci._common.progress.Progress.check': ( 'internals/common/progress.html#progress.check',
                                                                                    'ddrci/_common/progress.py'),
                                         'ddrci._common.progress.Progress.found': ( 'internals/common/progress.html#progress.found',

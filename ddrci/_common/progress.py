@@ -40,7 +40,10 @@ def _seconds(time_limit: float | None) -> float:
         raise InvalidInput(f"time_limit must be a positive number of seconds or None, not {time_limit!r}.")
     return float(time_limit)
 
-# %% ../../nbs/internals/common/progress.ipynb #ddf357ee
+# %% ../../nbs/internals/common/progress.ipynb #09d610f1
+_CALL_PERIOD = 0.2  # Seconds
+
+
 class _OutOfTime(Exception):
     "Raised at a checkpoint once the time limit has passed."
 
@@ -55,7 +58,7 @@ class Progress:
         self.start = time_limit.start if isinstance(time_limit, Deadline) else monotonic()
         self.stopped: str | None = None
         self._allowed = inf if isinstance(time_limit, _OnceFound) else _seconds(time_limit)
-        self._updated = self.start
+        self._updated = self._called = self.start
         self._activity = Activity(label)
         self._blocks = ExitStack()
 
@@ -74,7 +77,9 @@ class Progress:
         self._allowed = _seconds(self.time_limit) - reserve
 
     def check(self) -> None:
-        "Leave the `with` block if time is up."
+        "Leave the `with` block if time is up. Now and then, give a progress function the chance to stop the search."
+        if callable(self.progress) and monotonic() - self._called > _CALL_PERIOD:
+            self._call()
         if self.remaining < 0:
             raise _OutOfTime
 
@@ -83,9 +88,13 @@ class Progress:
         self._updated = monotonic()
         self._activity.done = done
         self._activity.text = text
-        if callable(self.progress):
-            self.progress(done, text)
+        self._call()
         self.check()
+
+    def _call(self) -> None:
+        if callable(self.progress):
+            self.progress(self._activity.done, self._activity.text)
+            self._called = monotonic()
 
     def __enter__(self) -> Progress:
         self._activity = self._blocks.enter_context(working(self.label, self.progress))
