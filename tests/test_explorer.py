@@ -15,6 +15,7 @@ import pytest
 
 import ddrci
 from ddrci import InvalidInput
+from ddrci._widget.choices import _FUNCTIONS
 
 NAMES = ['<img src=x onerror="1">', "$a$ & _b", "'''\nc"]
 
@@ -57,7 +58,7 @@ def rig(n):
     for push in u:
         x.append(np.linspace(-0.5, 0.6, n) * (x[-1] - 10) + 10 + (push - 1) + rng.uniform(-0.01, 0.01, n))
     data = ddrci.Data(x * units, u, state_names=NAMES[:n], input_names=["</svg><script>"])
-    return ddrci.Problem(data, np.outer(units, [8, 13]), [[0, 2]], 0.011 * units, offset=True)
+    return ddrci.Problem(data, ddrci.Polytope.box(8 * units, 13 * units), [[0, 2]], 0.011 * units, offset=True)
 
 
 def reproduced(explorer, **names):
@@ -82,7 +83,7 @@ def test_it_opens_on_the_papers_example(explore):
 @pytest.mark.parametrize("own", [False, True])
 def test_the_code_reproduces_the_result(explore, monkeypatch, method, own):
     for slow in ("algorithm2", "model_based"):
-        monkeypatch.setattr(ddrci, slow, partial(getattr(ddrci, slow), iterations=1))
+        monkeypatch.setitem(_FUNCTIONS, slow, partial(getattr(ddrci, slow), iterations=1))
     problem = rig(2) if own else None
     explorer = explore(problem, [[1 / 3, 0], [0, 0.01 if own else 0.7]])
     if not own:
@@ -96,7 +97,7 @@ def test_stepping_through_iterations_solves_once(explore, monkeypatch):
     explorer = explore(P=np.eye(2), method="algorithm2")
     history = explorer.result.history
     with monkeypatch.context() as patch:
-        patch.setattr(ddrci, "algorithm2", None)
+        patch.setitem(_FUNCTIONS, "algorithm2", None)
         for k in (5, 0, 2):
             control(explorer, "iteration").value = k
             assert explorer.result.volume == pytest.approx(history[k])
@@ -189,7 +190,7 @@ def test_slow_work_shows_progress_is_cancelled_and_is_not_queued(explore, monkey
             Event().wait(0.01)
         calls.append("not cancelled")
 
-    monkeypatch.setattr(ddrci, "algorithm2", endless)
+    monkeypatch.setitem(_FUNCTIONS, "algorithm2", endless)
     explorer.method = "algorithm2"
     assert begun.wait(60) and 'value="0.500"' in explorer._screen.status.html
     for T in range(21, 40):
@@ -199,8 +200,78 @@ def test_slow_work_shows_progress_is_cancelled_and_is_not_queued(explore, monkey
     assert explorer.result.problem.data.T == 39 and calls == [20] and not explorer._screen.status.html
 
 
+@pytest.mark.parametrize("has_set", [False, True])
+def test_stop_keeps_what_was_found_until_asked_to_solve_again(explore, monkeypatch, has_set):
+    begun, calls = Event(), []
+
+    def slow_once(problem, P, progress):
+        calls.append(P)
+        try:
+            for _ in range(6000 if len(calls) == 1 else 0):
+                begun.set()
+                progress(0.5, "")
+                Event().wait(0.01)
+        except KeyboardInterrupt:
+            if not has_set:
+                raise
+        return ddrci.solve(problem, P)
+
+    monkeypatch.setitem(_FUNCTIONS, "solve", slow_once)
+    explorer = explore(outline=True)
+    assert begun.wait(60)
+    control(explorer, "Stop").click()
+    assert (explorer.result is not None) == has_set and ("Stopped" in explorer.message) != has_set
+    explorer.unpin()  # A redraw
+    assert "largest set" not in screen(explorer) and len(calls) == 1 and not explorer._screen.status.html
+
+    assert (again := control(explorer, "Solve again")).layout.display is None
+    again.click()
+    assert "% of the largest set" in screen(explorer) and len(calls) == 2 and again.layout.display == "none"
+    explorer.stop()  # There is nothing to stop
+    assert again.layout.display == "none"
+
+
+def test_the_facets_of_a_lopsided_free_shape_can_be_edited(explore):
+    problem = rig(2)
+    explorer = explore(problem, "free")
+    free, facets = explorer.result, explorer.P
+    assert free.P is None and reproduced(explorer, problem=problem)
+    assert np.abs((free.set.vertices - free.operating_point[0]) @ facets.T).max() <= 1
+
+    facets[0] *= 2
+    explorer.P = facets
+    inner = explorer.result
+    assert inner.problem is problem and inner.volume < 0.9 * free.volume and reproduced(explorer, problem=problem)
+    assert np.abs((inner.set.vertices - free.operating_point[0]) @ facets.T).max() <= 1 + 1e-9
+
+    control(explorer, "preset").value = "your own"
+    assert np.array_equal(explorer.result.P, facets)
+    explorer.P, explorer.method = "free", "algorithm1"
+    assert "Pick a preset for Algorithm 1" in explorer.message and explorer.P is None
+
+
+HALF, PUSH = np.eye(2) / 2, [[0], [1]]
+STATEMENTS = {
+    "rate limits": lambda: ddrci.Problem.from_model([[0.5]], [[1]], [1], [1], [0.1], rate_limits=[0.2]),
+    "open limits": lambda: ddrci.Problem.from_model(HALF, PUSH, [1, None], None, [0.1, 0.1]),
+    "no input": lambda: ddrci.Problem.from_model(HALF, None, [1, 1], None, [0.1, 0.1]),
+    "hull": lambda: ddrci.Problem.from_models([(HALF, PUSH), (-HALF, PUSH)], [1, 1], [1], [0.1, 0.1]),
+}
+
+
+@pytest.mark.parametrize("kind", STATEMENTS)
+def test_every_way_of_stating_a_problem(explore, kind):
+    explorer = explore(problem := STATEMENTS[kind](), "free")
+    html = screen(explorer)
+    assert '<polygon class="set"' in html and "nan" not in html and html.count('aria-label="An input') == problem.m
+    assert ('<polygon class="limits"' in html) == (kind != "open limits")
+    assert explorer.plane == ((0,) if kind == "rate limits" else None)
+    control(explorer, "Add row").click()
+    assert explorer.result.certificate.holds and reproduced(explorer, problem=problem)
+
+
 def test_a_crash_in_a_method_is_a_message(explore, monkeypatch):
-    monkeypatch.setattr(ddrci, "solve", lambda *args, **options: 1 / 0)
+    monkeypatch.setitem(_FUNCTIONS, "solve", lambda *args, **options: 1 / 0)
     assert "ZeroDivisionError" in explore().message
 
 
@@ -222,7 +293,7 @@ def test_a_problem_of_ones_own(explore, n):
 
 def test_six_states_and_a_known_plant(explore):
     explorer = explore(ddrci.Problem.from_model(np.eye(6) / 2, np.eye(6), [1] * 6, [1] * 6, [0.1] * 6))
-    assert explorer.result.volume > 60 and explorer.outline is None
+    assert explorer.result.volume > 60 and explorer.result.P is None and explorer.outline is None
     assert len(re.findall('aria-label="An input', screen(explorer))) == 6
 
 
@@ -244,6 +315,6 @@ def test_a_script_ends_cleanly_while_work_is_under_way():
 
 
 def test_the_page_stores_frames_and_no_widget():
-    text = (Path(__file__).parents[1] / "nbs" / "06f_explorer.ipynb").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[1] / "nbs" / "06c_explorer.ipynb").read_text(encoding="utf-8")
     assert "ddrci-frame-1" in json.dumps([cell.get("outputs") for cell in json.loads(text)["cells"]])
     assert "widget-view" not in text

@@ -18,13 +18,16 @@ import ddrci
 PATIENCE = 120  # Seconds, for a loaded machine
 
 
+SIX_STATES = "import ddrci\nddrci.explore(ddrci.plant('three_masses').problem())"
+
+
 @pytest.fixture
-def live(page, tmp_path):
-    """`page`, showing the explorer of a fresh kernel."""
+def live(page, tmp_path, request):
+    """`page`, showing the explorer of a fresh kernel. A test may give the code that makes it."""
     if find_spec("voila") is None:
         missing("voila is not installed")
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python", "language": "python"}}
-    cells = [nbformat.v4.new_code_cell("import ddrci\nddrci.explore()")]
+    cells = [nbformat.v4.new_code_cell(getattr(request, "param", "import ddrci\nddrci.explore()"))]
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "live.ipynb")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -111,8 +114,35 @@ def test_dragging_sliding_typing_and_keys(live):
     expect(live.locator("polygon.set")).to_have_count(0)
 
 
+@pytest.mark.parametrize("live", [SIX_STATES], indirect=True, ids=["six states"])
+def test_a_free_shape_is_edited_and_a_long_search_is_stopped(live):
+    from playwright.sync_api import expect
+
+    patience = {"timeout": 1000 * PATIENCE}
+    method, volume = (live.locator(f'[data-fact="current {fact}"]') for fact in ("method", "volume"))
+    text, again = live.locator(".ddrci textarea"), live.get_by_role("button", name="Solve again")
+    expect(method).to_have_text("solve, free shape", **patience)
+    expect(live.locator(".handle").first).to_be_visible(**patience)
+    free = volume.inner_text()
+
+    first, *rest = text.input_value().splitlines()
+    text.fill("\n".join(["  ".join(str(1.25 * float(entry)) for entry in first.split()), *rest]))
+    expect(method).to_have_text("solve, free shape within your facets", **patience)
+    expect(live.locator('[data-fact="current verdict"]')).to_have_text("certified")
+    assert volume.inner_text() != free
+
+    expect(again).to_be_hidden()
+    live.get_by_label("preset").select_option(label="regular, 12 facets")  # P = I, for which the search is long
+    expect(live.locator("progress.solving")).to_be_attached(**patience)
+    live.get_by_role("button", name="Stop", exact=True).click()
+    expect(live.locator("progress")).to_have_count(0, **patience)
+    expect(live.locator(".ddrci-result")).to_contain_text(re.compile("Stopped before|interrupted"))
+    expect(again).to_be_visible()
+    assert not live.errors
+
+
 def test_the_stored_frames_switch_with_no_kernel(page):
-    notebook = nbformat.read(Path(__file__).parents[1] / "nbs" / "06f_explorer.ipynb", 4)
+    notebook = nbformat.read(Path(__file__).parents[1] / "nbs" / "06c_explorer.ipynb", 4)
     outputs = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
     page.set_content(next(data["text/html"] for data in outputs if "text/html" in data))
     volume, seen = page.locator('[data-fact="current volume"]:visible'), set()

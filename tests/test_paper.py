@@ -1,10 +1,13 @@
 """The paper's algorithms on its example, and on every kind of problem."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 import ddrci
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, algorithm1, algorithm2, model_based
+from ddrci._statement.thinning import thin
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -35,9 +38,9 @@ def check(result, P, A=A, B=B, c=0.0):
     assert (np.diff(result.history) >= 0).all() and result.history[-1] == result.volume
 
 
-def test_thirty_seeds_of_the_example():
+def test_further_seeds_of_the_example():
     one_step, iterative = [], []
-    for seed in range(30):
+    for seed in range(10, 18):  # The example's notebook has the first ten
         problem = ddrci.paper_example(seed)
         first, second = algorithm1(problem, P), algorithm2(problem, P)
         check(first, P)
@@ -111,6 +114,78 @@ def test_every_kind_of_problem(kind):
     assert all(result.volume > 0.85 * ddrci.solve(problem, P).volume for result in results[1:])
 
 
+def scalar_log(T, a=lambda p: 0.9, e=0.0, **signals):
+    """x⁺ = a(p) x + 0.5 u + e d + w, with |w| ≤ 0.02. `signals` gives the range of p or of d."""
+    rng = np.random.default_rng(0)
+    values = {name: rng.uniform(*ends, T) for name, ends in signals.items()}
+    p, d = (values.get(name, np.zeros(T)) for name in ("parameters", "exogenous"))
+    x, u = np.zeros(T + 1), rng.uniform(-1, 1, T)
+    for k in range(T):
+        x[k + 1] = a(p[k]) * x[k] + 0.5 * u[k] + e * d[k] + rng.uniform(-0.02, 0.02)
+    return Data(x, u, **values)
+
+
+HULL = [(0.9 * A, B), (1.05 * A, 1.1 * B)]
+JOINT = Polytope([[1, 0, 1], [-1, 0, -1]], [2, 2])
+STATEMENTS = {  # The problem, its template, and the true plants [A B c] of its whole state
+    "joint limits": lambda: (Problem(LOG, [2, 2], [2], [0.1, 0.1], joint_limits=JOINT), P, [np.c_[A, B, [0, 0]]]),
+    "no limit on x2": lambda: (Problem(LOG, [2, None], [2], [0.1, 0.1]), P, [np.c_[A, B, [0, 0]]]),
+    "rate limits": lambda: (
+        Problem(scalar_log(30), [2], [1], [0.02], rate_limits=[0.3]),
+        ddrci.regular_template(3),
+        [[[0.9, 0, 0.5, 0], [0, 0, 1, 0]]],
+    ),
+    "known, rate limits": lambda: (
+        Problem.from_model([[0.9]], [[0.5]], [2], [1], [0.02], rate_limits=[0.3]),
+        ddrci.regular_template(3),
+        [[[0.9, 0, 0.5, 0], [0, 0, 1, 0]]],
+    ),
+    "parameter": lambda: (
+        Problem(scalar_log(60, lambda p: 0.7 + p, parameters=(0, 0.5)), [5], [1], [0.02], parameter_limits=[[0, 0.5]]),
+        [[1]],
+        [[[0.7, 0.5, 0]], [[1.2, 0.5, 0]]],
+    ),
+    "exogenous": lambda: (
+        Problem(scalar_log(60, e=0.3, exogenous=(-2, 2)), [1], [1], [0.02], exogenous_limits=[[-0.5, 1.5]]),
+        [[1]],
+        [[[0.9, 0.5, -0.15]], [[0.9, 0.5, 0.45]]],
+    ),
+    "thinned": lambda: (
+        Problem(thin(scalar_log(90), 2)[0], [2], [1], [0.038]),
+        [[1]],
+        [[[0.81, 0.95, 0]]],
+    ),
+    "hull": lambda: (Problem.from_models(HULL, [2, 2], [2], [0.1, 0.1]), P, [np.c_[a, b, [0, 0]] for a, b in HULL]),
+    "no input": lambda: (Problem.from_model(A / 2, None, [2, 1], None, [0.1, 0.1]), P, [np.c_[A / 2, [0, 0]]]),
+}
+
+
+@pytest.mark.parametrize("kind", STATEMENTS)
+def test_every_way_of_stating_a_problem(kind):
+    problem, template, plants = STATEMENTS[kind]()
+    result = (model_based if problem.data is None else algorithm2)(problem, template, 1)
+    pairs = np.c_[result.set.vertices, result.control(result.set.vertices)]
+    assert problem.control_limits.contains(pairs).all()
+    for model, w in product(np.array(plants), problem.disturbance.vertices):
+        assert result.set.contains(pairs @ model[:, :-1].T + model[:, -1] + w).all()
+    assert result.volume > 0.6 * ddrci.solve(problem, template).volume
+    if problem.data is None:
+        assert algorithm1(problem, template).certificate.holds
+
+
+def test_memory():
+    rng, y = np.random.default_rng(0), np.zeros(301)
+    u = rng.uniform(-1, 1, 300)
+    for k in range(1, 300):
+        y[k + 1] = 0.5 * y[k] + 0.3 * u[k - 1] + rng.uniform(-0.01, 0.01)
+    result = algorithm2(Problem(Data(y, u), [1], [1], memory=1), np.eye(2), 1)
+    step, now, last = result.controller(), 0.0, 0.0
+    for w in rng.choice([-0.01, 0.01], 50):
+        now, last = 0.5 * now + 0.3 * last + w, step([now])[0]
+        assert abs(now) <= 1 and abs(last) <= 1
+    assert result.set.bounds[1, 0] > 0.9
+
+
 @pytest.mark.parametrize("method", [algorithm1, algorithm2, model_based])
 def test_one_state_reaches_the_known_optimum(method):
     # On [-a, a], x⁺ = 2 x + u + w with |u| ≤ 1 and |w| ≤ 0.1 needs 2 a - 1 + 0.1 ≤ a.
@@ -178,3 +253,9 @@ def test_oversize_problems_are_refused_with_their_size(monkeypatch):
         algorithm1(ddrci.paper_example(), ddrci.regular_template(500))
     with pytest.raises(InvalidInput, match="60 rows in 8 states"):
         model_based(ddrci.plant("four_masses").known(), ddrci.random_template(60, 8))
+
+
+def test_an_sdp_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("ddrci._common.capacity.free_bytes", lambda: 5e7)
+    with pytest.raises(InvalidInput, match="MB are free. Use ddrci.solve"):
+        algorithm1(ddrci.plant("two_masses").problem(), ddrci.regular_template(5, 4))

@@ -7,7 +7,9 @@ from scipy.optimize import linprog
 
 import ddrci
 from ddrci import Data, InvalidInput, Polytope, Problem, Result, VertexLaw
-from ddrci._drawing.shadows import closed_loop_runs, shadow_outline
+from ddrci._drawing.runs import closed_loop_runs
+from ddrci._drawing.shadows import shadow_outline
+from ddrci._statement.thinning import thin
 from ddrci.view.plots import plot_counterexample, plot_data, plot_inputs, plot_polytope, plot_result
 from ddrci.view.studies import _model_shadow, plot_models, plot_volume_against_rows, plot_volume_against_T
 
@@ -131,6 +133,78 @@ def test_model_shadow_against_a_plain_lp(disturbance):
     for direction in np.random.default_rng(0).normal(size=(6, 2)):
         best = linprog(-direction @ np.eye(10)[[5, 8]], rows, limits, bounds=(None, None))
         assert (rim @ direction).max() == pytest.approx(-best.fun, abs=1e-4)
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("none", [None, 1e9])
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_only_real_limits_are_drawn(n, none):
+    problem = Problem.from_model(np.eye(n) / 2, np.eye(n), [3] + [none] * (n - 1), [1] + [None] * (n - 1), [0.01] * n)
+    result = Result(problem, Polytope.box([-1] * n, [1] * n), -0.1 * np.eye(n))
+    axes = rendered(result.plot())
+    assert max(axes[0].get_ylim()) < 2 and max(axes[0].get_xlim()) >= 3 and "state limits" in legend(axes[0])
+    if n != 3:
+        assert np.allclose(np.abs(np.array(axes[0].collections[0].get_segments())[..., 0]), 3)
+        assert len(axes[0].patches) == 1 and (n == 2 or not axes[-1].collections)
+    assert not rendered(result.plot(states=[1]))[0].lines
+    limited, free, *_ = plot_inputs(result)
+    assert len(limited.lines) == len(free.lines) + 2
+
+
+def test_rate_limits_are_drawn_on_what_is_measured():
+    true = ddrci.plant("double_integrator")
+    problem = true.problem().replace(rate_limits=[1])
+    result = ddrci.solve(problem)
+    ax = rendered(result.plot(runs=True, plant=true))[0]
+    assert (ax.name, ax.get_ylabel()) == ("rectilinear", "x2")
+    assert result.plot(states=["x1", "last u1"]).get_ylabel() == "last u1"
+    x, u = closed_loop_runs(result, true)
+    assert result.set.contains(x, 1e-8).all() and np.abs(np.diff(u, axis=1)).max() <= 1 + 1e-8
+    assert plot_counterexample(problem, result.set, 2 * result.K).name == "rectilinear"
+    ax = plot_models(problem, state="x2", channels=["x2", "u1"], plant=true)
+    assert ax.patches[-1].get_path().contains_point(ax.lines[0].get_xydata()[0])
+
+
+def test_memory_is_hidden_and_takes_no_plant():
+    rng, y = np.random.default_rng(0), np.zeros(301)
+    u = rng.uniform(-1, 1, 300)
+    for k in range(1, 300):
+        y[k + 1] = 0.5 * y[k] + 0.3 * u[k - 1] + rng.uniform(-0.01, 0.01)
+    problem = Problem(Data(y, u), [1], [1], memory=1)
+    result = ddrci.solve(problem)
+    assert rendered(result.plot(runs=True))[0].get_ylabel() == "step"
+    assert plot_volume_against_T(problem, T=[100]).lines[0].get_ydata()[0] > 0 and plot_models(problem).patches
+    with pytest.raises(InvalidInput, match="does not work with memory"):
+        result.plot(runs=True, plant=ddrci.plant("pendulum"))
+
+
+def test_parameters_and_exogenous_signals():
+    rng = np.random.default_rng(0)
+    x, u, p, d = rng.uniform(-1, 1, (4, 80))
+    signals = {"parameters": p, "exogenous": d, "parameter_names": ["load"], "exogenous_names": ["wind"]}
+    data = Data.from_matrices((0.5 + 0.3 * p) * x + u + 0.1 * d + rng.uniform(-0.01, 0.01, 80), x, u, **signals)
+    assert [ax.get_ylabel() for ax in rendered(plot_data(data))] == ["x1", "u1", "load", "wind"]
+
+    problem = Problem(data, [1], [1], [0.01], parameter_limits=[1], exogenous_limits=[1])
+    states = closed_loop_runs(Result(problem, Polytope.box([-1], [1]), [[0]]), steps=100)[0][..., 0]
+    assert np.abs(states).max() <= 1 and np.abs(states[:, 20:]).max() > 0.15  # The middle model stays within 0.02
+    assert any("load = 1, wind = " in label for label in legend(plot_counterexample(problem, [1], [[0.3]])))
+    assert plot_models(problem).patches[-1].get_path().get_extents().width == pytest.approx(0.6, abs=0.05)
+
+
+def test_a_thinned_log_is_drawn_as_it_was_recorded():
+    data = offset_problem().data
+    assert np.array_equal(*(plot_data(log)[0].lines[0].get_ydata()[:-1] for log in (data, thin(data, 3)[0])))
+
+
+def test_a_plant_without_inputs():
+    result = ddrci.solve(Problem.from_model(np.eye(2) / 2, None, [1, 1], None, [0.1, 0.1]))
+    assert len(rendered(result.plot(runs=True))[0].lines) == 4
+    with pytest.raises(InvalidInput, match="no input to draw"):
+        plot_inputs(result)
 
 
 def test_volume_curves_mark_what_failed():

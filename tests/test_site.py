@@ -100,7 +100,7 @@ def test_the_table_of_equations_is_complete_and_names_real_code(soups):
     rows = [row.select("td") for row in soups["reference/paper_to_code.html"].select("main tbody tr")]
     for _, _, code, place in rows:
         for name in code.select("code"):
-            assert name.parent.get("href") == f"{place.a['href']}#api-{name.text}"
+            assert name.parent.get("href") == f"{place.a['href']}#api-{name.text.partition('(')[0]}"
     cited = " ".join(row[0].text for row in rows)
     spans = re.findall(r"\((\d+)\)(?:–\((\d+)\))?", cited)
     assert sorted(k for first, last in spans for k in range(int(first), int(last or first) + 1)) == [*range(1, 53)]
