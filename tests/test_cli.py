@@ -1,7 +1,9 @@
 """The command line, as a user runs it."""
 
+import itertools
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -10,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 import ddrci
+from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, experiment
 from ddrci.cli import main
 
 COLUMNS = "log.csv --state position=-2:2 --state speed=2 --input force=2"
@@ -43,7 +47,9 @@ def test_solve_save_verify(run, capsys):
     assert verified["certified"] and (verified["K"], verified["set"]) == (solved["K"], solved["set"])
     assert main(["verify", "r.json"]) == 0
     text = capsys.readouterr().out
-    assert all(word in text for word in ("certified", "force = ", "state limits", "linear plant"))
+    assert all(
+        word in text for word in ("certified", "force = ", "state limits", "linear plant", "transitions of a log")
+    )
     Path("r.json").write_text(Path("r.json").read_text().replace("0.1,", "0.099,"))
     assert run("verify r.json", 2)["certified"] is False
 
@@ -56,6 +62,8 @@ def test_solve_save_verify(run, capsys):
         ("--method algorithm1 --dilated --solver clarabel", "algorithm1", 6),
         ("--method algorithm2 --iterations 1 --P '10,10;10,0;1,11'", "algorithm2", 6),
         ("--method largest --tolerance 0.01", "largest_set", None),
+        ("--gain=-0.5,-1.2 --time-limit inf", "set_for", None),
+        ("--method smallest --gain=-0.5,-1.2 --tolerance 0.05", "smallest_set", None),
     ],
 )
 def test_methods(run, options, method, facets):
@@ -69,6 +77,109 @@ def test_auto_bound_and_operating_point(run):
     output = run(f"solve {COLUMNS} --disturbance auto --margin 1.2 --offset {point}")
     assert output["disturbance"]["b"][:2] == pytest.approx(1.2 * smallest) and "margin of 1.2" in output["notes"][0]
     assert output["operating_point"] == {"x": [0.5, 0], "u": [0]}
+
+
+def assert_invariant(output, A, B, disturbances):
+    "The set of a plain result, under its gain, on the true plant."
+    region = ddrci.Polytope(**output["set"])
+    following = region.vertices @ (np.array(A) + np.array(B) @ output["K"]).T
+    assert all(region.contains(following + w, tolerance=0).all() for w in disturbances)
+    return region
+
+
+def test_open_rate_and_joint_limits(run):
+    line = "solve log.csv --state position=-1: --state speed --input force=2 --disturbance 0.1"
+    output = run(f"{line} --joint-limit '|position - 0.5 force| <= 3'")
+    region = assert_invariant(output, [[1, 1], [0, 1]], [[0], [1]], ddrci.Polytope.box([-0.1] * 2, [0.1] * 2).vertices)
+    x = region.vertices
+    assert x[:, 0].min() >= -1 and np.abs(x[:, 0] - 0.5 * x @ output["K"][0]).max() <= 3
+    assert any("stand-in" in note for note in output["notes"])
+    output = run(f"{SOLVE} --rate-limit force=1.5 --max-facets 10 --save r.json")
+    x = ddrci.Polytope(**output["set"]).vertices
+    assert np.abs(x @ output["K"][0] - x[:, 2]).max() <= 1.5 and list(output["ranges"]) == ["position", "speed"]
+
+
+CART = {"A": [[1, 0.1], [0, 1]], "B": [[0.005], [0.1]]}
+
+
+def test_known_plants(run):
+    limits = {"state_limits": [1, np.inf], "input_limits": [1], "disturbance": [1], "E": [[0.002], [0.04]]}
+    savemat("cart.mat", CART | limits)
+    np.savez("continuous.npz", A=[[0, 1], [0, 0]], B=[0, 1])
+    Path("cart.json").write_text(json.dumps(CART | {"state_limits": [5, None], "state_names": ["p", "v"], "limit": 1}))
+    flags = "--input 1 --disturbance-matrix '0.002;0.04' --disturbance 1"
+    for line in (
+        "--plant cart.mat --save r.json",
+        f"cart.json --state p=1 {flags}",
+        f"--plant continuous.npz --discretize 0.1 --state 1,none {flags}",
+    ):
+        output = run(f"solve {line}")
+        assert_invariant(output, CART["A"], CART["B"], [[0.002, 0.04], [-0.002, -0.04]])
+        assert output["volume"] > 3.7 and ("limit not used" in str(output["warnings"])) == ("cart.json" in line)
+    assert "known model" in run("verify r.json")["plant"]
+
+
+def test_a_hull_of_plants_and_a_plant_without_inputs(run):
+    for name, a in (("low", 0.5), ("high", -0.9)):
+        Path(f"{name}.json").write_text(json.dumps({"A": a, "state_limits": [-1, 2], "disturbance": 0.05}))
+    output = run("solve --plant low.json --plant high.json")
+    assert output["ranges"]["x1"] == pytest.approx([-1, 0.95 / 0.9], rel=5e-3)
+    Path("high.json").write_text(json.dumps({"A": 0.9, "disturbance": 0.2}))
+    assert "differs" in run("solve --plant low.json --plant high.json", 2)["error"]["message"]
+
+
+def test_parameters_and_exogenous_signals(run):
+    u, p, load, w = np.random.default_rng(0).uniform(-1, 1, (4, 150))
+    x = np.zeros(150)
+    for k in range(149):
+        x[k + 1] = (0.8 + 0.3 * p[k]) * x[k] + u[k] + 0.5 * load[k] + 0.02 * w[k]
+    np.savetxt("log.csv", np.c_[x, u, p, load], header="x u p load")
+    line = "solve log.csv --state x=2 --input u=1 --parameter p=-1:1 --exogenous load=-0.2:0.4 --disturbance 0.02"
+    output = run(f"{line} --save r.json")
+    (low, high), (x0,), (u0,) = output["ranges"]["x"], *output["operating_point"].values()
+    for x, a, push in itertools.product((low, high), (0.5, 1.1), (-0.12, 0.22)):
+        assert low <= a * x + u0 + output["K"][0][0] * (x - x0) + push <= high
+    assert high - low > 3.9 and run("verify r.json --log log.csv")["replay"]["holds"]
+    assert "cannot be thinned" in run(f"{line} --every 2", 2)["error"]["message"]
+
+
+def test_auto_prints_the_command_that_repeats_it(run):
+    data = experiment(SENSOR_PLANTS["servo"], 0, 600)
+    np.savetxt("my log.csv", np.vstack([data.X, data.U]).T, header="y u")
+    first = run("solve 'my log.csv' --state y=1 --input u=1 --auto --every 1")
+    again = run(first["notes"][-1].partition(": ddrci ")[2])
+    assert first["memory"] >= 1 and (again["K"], again["set"]) == (first["K"], first["set"])
+
+
+def test_verify_on_another_log(run):
+    run(f"{SOLVE} --save r.json")
+    data = ddrci.paper_example(seed=1, T=40).data
+    samples = np.vstack([data.X, data.U]).T
+    np.savetxt("other.csv", samples, header="p v f")
+    assert "--state" in run("verify r.json --log other.csv", 2)["error"]["message"]
+    line = "verify r.json --log other.csv --state p --state v --input f"
+    assert run(f"{line} --plot misses.png")["replay"]["worst"] <= 1 and Path("misses.png").exists()
+    samples[20:, 0] += 5
+    np.savetxt("other.csv", samples, header="p v f")
+    assert run(line, 3)["replay"]["where"] == 19
+
+
+def test_export(run):
+    run(f"{SOLVE} --save r.json")
+    assert run("export r.json --c guard.c --mat r.mat")["files"] == ["r.mat", "guard.c", "guard.h"]
+    assert "guard_filter" in Path("guard.h").read_text()
+    os.rename("r.json", "kept.h")
+    assert "would overwrite" in run("export kept.h --c kept.c", 2)["error"]["message"]
+
+
+def test_the_time_limit_runs_from_the_start(run, monkeypatch):
+    def solve(problem, time_limit, solve=ddrci.solve):
+        assert time_limit == 50 and time_limit.start == -1
+        return solve(problem)
+
+    monkeypatch.setattr("ddrci.cli.monotonic", lambda: -1)
+    monkeypatch.setitem(vars(ddrci), "solve", solve)
+    run(f"{SOLVE} --time-limit 50")
 
 
 def test_warnings_reach_the_output_and_the_result(run):
@@ -88,7 +199,25 @@ def test_inspect_lists_unknown_columns(run):
         ("solve", 2, "required"),
         ("frobnicate", 2, "invalid choice"),
         (SOLVE.replace("log.csv", "absent.csv"), 2, "Cannot read 'absent.csv'"),
-        (SOLVE.replace("speed=2", "speed"), 2, "no limits"),
+        (f"solve {COLUMNS}", 2, "--disturbance (or --auto)"),
+        (SOLVE.replace("--input force=2", ""), 2, "--input none"),
+        (f"{SOLVE} --exogenous idle", 2, "--exogenous idle=LOW:HIGH"),
+        (f"{SOLVE} --joint-limit 'speed * force <= 1'", 2, "is not a sum"),
+        (f"{SOLVE} --joint-limit speed=1", 2, "needs one or two"),
+        (f"{SOLVE} --rate-limit speed=1", 2, "not one of force"),
+        (f"{SOLVE} --disturbance-matrix 1,1", 2, "needs 2 rows"),
+        (f"solve {COLUMNS} --disturbance auto --disturbance-matrix '1;1'", 2, "stated bound"),
+        (f"{SOLVE} --memory some", 2, "nor 'auto'"),
+        (f"{SOLVE} --method smallest", 2, "needs your gain"),
+        (f"{SOLVE} --gain -1,-2", 2, "equals sign"),
+        (f"{SOLVE} --time-limit 0", 2, "positive"),
+        (f"{SOLVE} --discretize 0.1", 2, "--plant"),
+        (f"{SOLVE} --plant cart.json", 2, "not both"),
+        ("solve --plant log.csv", 2, "cannot be read as a plant"),
+        ("solve --plant cart.json --every 2", 2, "--every is for a log"),
+        (f"{SOLVE} --precision float", 2, "--c"),
+        ("export r.json", 2, "Say what to write"),
+        ("verify r.json --rows 5:", 2, "Add --log"),
         (SOLVE.replace("speed=2", "sped=2"), 2, "1: speed"),
         (SOLVE.replace("-2:2", "2:-2"), 2, "empty"),
         (SOLVE.replace("-2:2", "1:2"), 2, "operating point"),
@@ -110,7 +239,8 @@ def test_inspect_lists_unknown_columns(run):
     ],
 )
 def test_errors(run, line, code, words):
-    assert words in run(line, code)["error"]["message"]
+    message = run(line, code)["error"]["message"]
+    assert words in message and not re.search(r"=True|=False|=\"|_limits|Problem|read_log", message)
     assert os.listdir() == ["log.csv"]
 
 
@@ -167,7 +297,7 @@ def logs(shared):
 
 
 def test_the_motor(run, logs):
-    settings = "--state y=220:380 --input u=1.45:2.7 --disturbance y=25 --every 2 --offset"
+    settings = "--state y=220:380 --input u=1.45:2.7 --disturbance y=30 --every 2 --offset"
     for method in ("solve", "algorithm2"):
         assert run(f"solve {logs}/dcmotor_prbs.csv {settings} --method {method}")["volume"] >= 150
     assert run(f"inspect {logs}/dcmotor_prbs.csv --offset")["suggested_every"] == 2
@@ -175,7 +305,7 @@ def test_the_motor(run, logs):
 
 def test_the_tanks(run, logs):
     settings = f"{logs}/tanks_Tank2.mat --state y=1:5,1:7 --input u=0:2.4 --offset"
-    assert run(f"solve {settings} --disturbance 0.32,0.55 --every 5 --save r.json")["volume"] >= 18.5
+    assert run(f"solve {settings} --disturbance 0.32,0.62 --every 5 --save r.json")["volume"] >= 18.5
     assert run("verify r.json")["certified"]
 
 

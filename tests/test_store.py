@@ -1,7 +1,9 @@
 """A saved result comes back whole, and no changed file comes back certified."""
 
+import copy
 import json
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,10 @@ from scipy.io import loadmat
 
 import ddrci
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, Result
-from ddrci.io import store
+from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, experiment
+from ddrci._files import store
+from ddrci._files.statement_json import to_json
+from ddrci._statement.thinning import thin
 
 FORMATS = Path(__file__).parent / "formats"
 HEXAGON = Polytope([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], np.ones(6))
@@ -46,7 +51,7 @@ def test_round_trip(tmp_path, kind):
     result.notes.append("Prüfstand 3")
     result.save(tmp_path / "r.json")
     loaded = Result.load(tmp_path / "r.json")
-    assert store._describe(loaded) == store._describe(result)
+    assert store.describe_result(loaded) == store.describe_result(result)
     assert (loaded.volume, loaded.gap) == (result.volume, result.gap)
     assert loaded.certificate.invariance == pytest.approx(result.certificate.invariance, abs=1e-8)
     assert np.array_equal(loaded.control(result.set.vertices), result.control(result.set.vertices))
@@ -61,11 +66,125 @@ def test_round_trip(tmp_path, kind):
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "volume"), [("v1_gain.json", 6.8216), ("v1_vertex_law.json", 11.9), ("v1_known.json", 6)]
-)
-def test_files_of_every_version_still_load(name, volume):
-    assert Result.load(FORMATS / name).volume == pytest.approx(volume, rel=1e-4)
+def changing_log(seed=0):
+    "A first-order plant with a parameter and a load."
+    rng = np.random.default_rng(seed)
+    u, p, load, w = rng.uniform(-1, 1, (4, 120))
+    x = np.zeros(121)
+    for k in range(120):
+        x[k + 1] = (0.8 + 0.1 * p[k]) * x[k] + u[k] + 0.2 * load[k] + 0.02 * w[k]
+    return Data(x, u, parameters=p, exogenous=load, sample_time=0.5)
+
+
+def cart_log(seed=0):
+    "A cart under weak feedback, pushed through its input."
+    rng = np.random.default_rng(seed)
+    x, u = [np.zeros(2)], []
+    for _ in range(200):
+        u.append(rng.uniform(-1, 1) - 0.3 * x[-1].sum())
+        x.append(CART[0] @ x[-1] + CART[1][:, 0] * (u[-1] + 0.05 * rng.uniform(-1, 1)))
+    return Data(x, u, sample_time=0.5)
+
+
+def servo_log(seed=0):
+    return experiment(SENSOR_PLANTS["servo"], seed, 500)
+
+
+CART = np.array([[1, 0.5], [0, 1]]), np.array([[0.125], [0.5]])
+PUSH = 0.05 * CART[1]
+STATED = {  # The problem, and another log of its plant
+    "memory": lambda: (Problem(servo_log(), [1], [1], memory=1), servo_log(1)),
+    "thinned": lambda: (Problem(thin(cart_log(), 2)[0], [2, None], [1]), cart_log(1)),
+    "changing": lambda: (
+        Problem(changing_log(), [2], [1], parameter_limits=[3], exogenous_limits=[[0, 1]], rate_limits=[[-1, None]]),
+        changing_log(1),
+    ),
+    "flat": lambda: (
+        Problem(cart_log(), [2, 1], [1], PUSH @ Polytope.box([-1], [1]), joint_limits=Polytope([[1, 0, 1]], [2])),
+        cart_log(1),
+    ),
+    "hull": lambda: (Problem.from_models([CART, (CART[0], 1.2 * CART[1])], [2, 1], [1], [0.01, 0.03]), cart_log(1)),
+    "no input": lambda: (Problem.from_model([[0.5, 1], [0, 0.5]], None, [1, None], None, [0.1, 0.1]), None),
+}
+
+
+@pytest.mark.parametrize("kind", STATED)
+def test_a_loaded_result_says_and_does_the_same(tmp_path, kind):
+    problem, log = STATED[kind]()
+    result = ddrci.solve(problem, max_facets=12) if problem.m else ddrci.solve(problem)
+    result.save(tmp_path / "r.json")
+    loaded = Result.load(tmp_path / "r.json")
+    assert store.describe_result(loaded) == store.describe_result(result)
+    assert [row for row in loaded.summary()[1] if row[0] != "levels"] == [
+        row for row in result.summary()[1] if row[0] != "levels"
+    ]
+    result.export_mat(tmp_path / "r.mat")
+    exported = loadmat(tmp_path / "r.mat", simplify_cells=True)
+    assert exported["assumes"] == problem.assumptions and ("memory" in exported) == bool(problem.memory)
+    assert ("estimate" in exported) == ("margin of" in str(exported["notes"])) == (problem.estimate is not None)
+    if log is None:
+        return
+    assert loaded.problem.data is None or loaded.problem.data.T < problem.data.T / 2
+    assert loaded.replay(log).misses == pytest.approx(result.replay(log).misses, abs=1e-4)
+    y, wanted = 0.2 * result.set.bounds[1, : problem.measured], np.ones(problem.m)
+    assert loaded.controller()(y) == pytest.approx(result.controller()(y), abs=1e-7)
+    assert ddrci.SafetyFilter(loaded)(y, wanted) == pytest.approx(ddrci.SafetyFilter(result)(y, wanted), abs=1e-5)
+
+
+def test_the_matlab_loop_is_the_controller(tmp_path):
+    result = Result.load(FORMATS / "v2_memory.json")
+    result.export_mat(tmp_path / "r.mat")
+    r = loadmat(tmp_path / "r.mat")
+    F, G, g = (r["memory"][name].item() for name in "FGg")
+    step, y, u = result.controller(strict=False), np.zeros((1, 1)), np.zeros((1, 1))
+    eta = np.linalg.solve(np.eye(len(F)) - F, G @ np.vstack([y, u]) + g)
+    for k in range(5):
+        y = np.array([[0.01 * k]])
+        u = r["u_bar"] + r["K"] @ (np.vstack([y, eta]) - r["x_bar"])
+        eta = F @ eta + G @ np.vstack([y, u]) + g
+        assert step(y[0]) == pytest.approx(u[0])
+
+
+VOLUMES = {"v1_gain.json": 6.8216, "v1_vertex_law.json": 11.9, "v1_known.json": 6}
+
+
+@pytest.mark.parametrize("name", VOLUMES)
+def test_files_of_every_version_still_load(tmp_path, name):
+    result = Result.load(FORMATS / name)
+    assert result.volume == pytest.approx(VOLUMES[name], rel=1e-4) and "averaged" not in repr(result)
+    assert result.notes == json.loads((FORMATS / name).read_text())["notes"]
+    result.save(tmp_path / "r.json")
+    assert store.describe_result(Result.load(tmp_path / "r.json")) == store.describe_result(result)
+
+
+def test_a_result_from_averaged_inputs_says_so(tmp_path):
+    with pytest.warns(UserWarning, match="averaged inputs"):
+        Result.load(FORMATS / "v1_averaged.json").save(tmp_path / "r.json")
+    with pytest.warns(UserWarning, match="averaged inputs"):
+        result = Result.load(tmp_path / "r.json")
+    result.export_mat(tmp_path / "r.mat")
+    result.export_c(tmp_path / "guard.c")
+    shown = [repr(result).splitlines()[0], result._repr_html_(), str(loadmat(tmp_path / "r.mat")["notes"])]
+    assert all("averaged" in text for text in [*shown, (tmp_path / "guard.h").read_text()])
+
+
+@pytest.mark.parametrize("name", ["v1_gain.json", "v2_thinned.json"])
+@pytest.mark.parametrize("key", ["model", "models"])
+def test_a_file_with_a_log_and_a_model_is_refused(tmp_path, name, key):
+    document = json.loads((FORMATS / name).read_text())
+    document["plant"][key] = np.zeros((2, 4) if key == "model" else (1, 2, 4)).tolist()
+    with pytest.raises(InvalidInput, match="either a log or a model"):
+        load(tmp_path, document, resign=True)
+
+
+@pytest.mark.parametrize("duplicate", [lambda result: result, copy.deepcopy, lambda r: pickle.loads(pickle.dumps(r))])
+def test_a_result_cannot_be_changed(duplicate):
+    result = duplicate(Result.load(FORMATS / "v1_gain.json"))
+    for name in ("problem", "set", "K", "law", "certificate", "W", "P"):
+        with pytest.raises(AttributeError, match="cannot be changed"):
+            setattr(result, name, None)
+    arrays = [result.K, result.W, result.P, result.set.A, result.set.b, *result.operating_point]
+    assert not any(array.flags.writeable for array in arrays)
 
 
 @pytest.fixture
@@ -116,7 +235,7 @@ def test_records_must_agree_with_the_set(tmp_path, document):
     with pytest.raises(InvalidInput, match="W and P describe another set"):
         load(tmp_path, {**document, "W": (1.01 * np.array(document["W"])).tolist()}, resign=True)
     with pytest.raises(InvalidInput, match="outer bound"):
-        load(tmp_path, {**document, "outer": store._rows(Polytope.box([4.9, 4.9], [5.1, 5.1]))}, resign=True)
+        load(tmp_path, {**document, "outer": to_json(Polytope.box([4.9, 4.9], [5.1, 5.1]))}, resign=True)
     assert load(tmp_path, {**document, "volume": 999}, resign=True).volume < 16
 
 
@@ -127,6 +246,15 @@ def test_malformed_parts(tmp_path, document, value):
             load(tmp_path, {**document, key: value}, resign=True)
 
 
+@pytest.mark.parametrize("value", [None, "text", [[1, 2], [3]]], ids=str)
+def test_malformed_records(tmp_path, value):
+    document = json.loads((FORMATS / "v2_memory.json").read_text())
+    for key in ("estimate", "memory_filter"):
+        for field in document[key].keys() - ({"remark"} if value == "text" else set()):
+            with pytest.raises(InvalidInput):
+                load(tmp_path, {**document, key: {**document[key], field: value}}, resign=True)
+
+
 def test_broken_files(tmp_path, document, monkeypatch):
     text = json.dumps(document)
     cuts = [text[:end] for end in range(0, len(text), 37)]
@@ -135,8 +263,8 @@ def test_broken_files(tmp_path, document, monkeypatch):
         (tmp_path / "r.json").write_bytes(content)
         with pytest.raises(InvalidInput, match="not a whole saved result"):
             Result.load(tmp_path / "r.json")
-    with pytest.raises(InvalidInput, match="version 2.*Upgrade"):
-        load(tmp_path, {**document, "version": 2}, resign=True)
+    with pytest.raises(InvalidInput, match="version 3.*Upgrade"):
+        load(tmp_path, {**document, "version": 3}, resign=True)
     monkeypatch.setattr(store, "_MAX_BYTES", 100)
     with pytest.raises(InvalidInput, match="the limit"):
         load(tmp_path, document)
@@ -169,6 +297,6 @@ def test_saving_keeps_links_and_permissions(tmp_path):
 
 def test_the_whole_log_is_kept_if_the_few_samples_fail(tmp_path, monkeypatch):
     result = RESULTS["template"]()
-    monkeypatch.setattr(Problem, "binding_samples", np.arange(3))
+    monkeypatch.setattr(store, "samples_to_keep", lambda problem: np.arange(3))
     result.save(tmp_path / "r.json")
     assert Result.load(tmp_path / "r.json").problem.data.T == 20
