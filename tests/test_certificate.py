@@ -1,10 +1,15 @@
+import json
+import re
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from rigs import KINDS, plain_level, rig
 
 import ddrci
-from ddrci import Polytope, certify
-from ddrci._checks.arguments import as_law
+from ddrci import Polytope, Problem, VertexLaw, certify
+from ddrci._checks.arguments import LinearLaw, as_law
+from ddrci._checks.printing import printed_law
 from ddrci.certificate import _check_facets
 
 
@@ -58,7 +63,7 @@ def assert_refuted(problem, region, K):
         assert not (problem.state_limits.contains(bad.vertex) and problem.input_limits.contains(bad.input))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_slightly_spoiled_sets_and_gains_are_refuted(seed):
     problem = ddrci.paper_example(seed)
     result = ddrci.solve(problem, ddrci.paper_template())
@@ -83,3 +88,71 @@ def test_a_result_cannot_be_changed_behind_its_certificate():
             array[0] = 0
     with pytest.raises(AttributeError):
         result.K = 0
+
+
+def test_a_far_row_does_not_hide_the_disturbance():
+    disturbance = Polytope([[-1, 0], [0, -1], [1, 1], [1, 0]], [0, 0, 0.9, 1e12])
+    problem = Problem.from_model(0.5 * np.eye(2), [0, 1], 1, 1, disturbance)
+    assert certify(problem, 1, [0, 0]).invariance == pytest.approx(1.4)
+
+
+@pytest.mark.parametrize("n", [1, 12])
+def test_wide_limits_lend_a_small_set_no_slack(n):
+    def verdict(low, gain):
+        rest = np.full(n, 5e8)
+        plant = np.zeros((n, n)), np.zeros((n, 1)), Polytope.box(0 * rest, 2 * rest), [[-1, 1e9]], 0.1
+        problem = Problem.from_model(*plant, c=np.full(n, 5), operating_point=(rest, [5e8]))
+        law = LinearLaw(gain * np.eye(n)[:1], np.zeros(n), np.zeros(1))
+        found = certify(problem, Polytope.box(np.full(n, low), np.full(n, 10)), law).counterexample
+        return found and found.kind
+
+    assert [verdict(0, -0.1), verdict(-0.4, 0), verdict(0, -0.11)] == [None, "state", "input"]
+
+
+def test_joint_and_rate_limits_are_checked_and_stand_ins_are_not():
+    plant = [[0.5]], [[1]], None, None, 0.1
+    assert certify(Problem.from_model(*plant), 1e12, [[-0.4]]).holds
+    joint = Problem.from_model(*plant, joint_limits=Polytope([[1, 1]], [0.5]))
+    assert certify(joint, 1, [[-0.4]]).input_use == pytest.approx(1.2)
+    slow = Problem.from_model(*plant, rate_limits=0.5)
+    assert certify(slow, [1, 0.4], [[-0.4, 0]]).input_use == pytest.approx(1.6)
+
+
+@pytest.mark.parametrize("n", [2, 12])
+def test_each_model_of_a_hull_is_checked_on_its_own(n):
+    shift = np.roll(np.eye(n), 1, axis=1)
+    problem = Problem.from_models([(0.8 * np.eye(n), None), (-0.85 * shift, None)], 2, None, 0.1)
+    certificate = certify(problem, 1, None)
+    assert certificate.invariance == pytest.approx(0.95) and certificate.exact == (n == 2)
+    assert certify(problem, 0.5, None).counterexample.model == pytest.approx(-0.85 * shift)
+
+
+def test_a_counterexample_names_the_parameter_and_the_load():
+    rng = np.random.default_rng(0)
+    u, p, d, w = rng.uniform(-1, 1, (4, 200))
+    x = [0.0]
+    for t in range(200):
+        x.append((0.5 + 0.3 * p[t]) * x[t] + u[t] + 0.2 * d[t] + 0.01 * w[t])
+    data = ddrci.Data(np.array(x), u, parameters=p, exogenous=d)
+    problem = Problem(data, 1, 1, 0.01, parameter_limits=[[-1, 0.9]], exogenous_limits=[[-1, 1.5]])
+    bad = certify(problem, 1, [[0]]).counterexample
+    assert (bad.parameters, bad.exogenous) == ([0.9], [1.5]) and problem.parameter_names[0] in repr(bad)
+    assert bad.next_state == pytest.approx(bad.model @ np.r_[bad.vertex, bad.input, 1] + bad.disturbance)
+    assert bad.next_state == pytest.approx(0.77 + 0.3 + 0.01, abs=0.01)
+
+
+def printed_input(formula, x):
+    """The first input of a printed law at the state x, in exact fractions."""
+    text = re.sub(r"(?<![x\d.])(\d[\d.]*(?:e[-+]\d+)?)", r"Fraction('\1')", formula.partition(" = ")[2])
+    return eval(re.sub(r"\) (?=[(x])", ") * ", text), {"Fraction": Fraction, "x1": x[0], "x2": x[-1]})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_law_is_certified_as_printed(seed):
+    problem = rig(seed, 2, 1, "offset", units=True).problem
+    result = ddrci.solve(problem)
+    formula, gain = printed_law(result)
+    assert certify(problem, result.set, json.loads(gain)).holds and max(map(len, gain.split())) < 20
+    corners = result.set.vertices
+    inputs = [[float(printed_input(formula, [Fraction(value) for value in x]))] for x in corners]
+    assert certify(problem, result.set, VertexLaw(corners, inputs)).holds

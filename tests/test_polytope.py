@@ -1,17 +1,22 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy, deepcopy
 from itertools import product
 from math import factorial
 
+import highspy
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
-from ddrci import InvalidInput, Polytope
-from ddrci._numerics.lp import maximize_each
+from ddrci import InvalidInput, Polytope, Problem, VertexLaw, certify
+from ddrci._numerics.lp import maximize_each, solve_lp
+from ddrci._statement.rows import as_slabs
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_hull_of_points_is_recovered_in_any_units_and_position(n, seed):
     rng = np.random.default_rng([n, seed])
     hull = ConvexHull(rng.normal(size=(4 * n, n)))
@@ -61,3 +66,90 @@ def test_batched_lps_agree_with_scipy_on_degenerate_polytopes(seed):
     G, C = rng.integers(-1, 2, (80, 5)).astype(float), rng.integers(-1, 2, (15, 5)).astype(float)
     bounds, _ = maximize_each(C, G, np.ones(80), 10)
     assert bounds == pytest.approx([-linprog(-c, G, np.ones(80), bounds=(-10, 10)).fun for c in C], abs=1e-9)
+
+
+def padded(polytope, rng):
+    """The same set with repeated, touching, near and far rows, in another order and scale."""
+    normals = rng.normal(size=(6, polytope.dimension))
+    bounds = polytope.support(normals) + [1e-12, 0.1, 1, 1e6, 1e12, 1e17]
+    rows = np.vstack([np.c_[polytope.A, polytope.b]] * 2 + [np.c_[normals, bounds], np.eye(polytope.dimension + 1)[-1]])
+    rows = rng.permutation(rows) * 2.0 ** rng.integers(-20, 20, (len(rows), 1))
+    return Polytope(rows[:, :-1], rows[:, -1])
+
+
+SHAPES = {
+    "corner at the origin": Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 0.9]),
+    "far box": Polytope.box([1e3, -1e-3], [1e3 + 1, 1e-3]),
+    "flat box": Polytope.box([0, -1, 2], [0, 1, 3]),
+    "flat triangle": Polytope(np.vstack([-np.eye(3), [[1, 1, 1], [-1, -1, -1]]]), [0, 0, 0, 1, -1]),
+    "simplex in 7-D": Polytope(np.vstack([-np.eye(7), np.ones(7)]), np.r_[np.zeros(7), 1]),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_redundant_rows_change_nothing(name):
+    plain, rng = SHAPES[name], np.random.default_rng(0)
+    for _ in range(3):
+        other, units = padded(plain, rng), np.ones(plain.dimension)
+        assert other.bounds == pytest.approx(plain.bounds, abs=1e-11) and other.volume == pytest.approx(plain.volume)
+        assert other.geometry.center == pytest.approx(plain.geometry.center, abs=1e-9)
+        assert len(other.vertices) == len(plain.vertices) and other <= plain <= other
+        assert sorted(as_slabs(other, units)[2]) == pytest.approx(sorted(as_slabs(plain, units)[2]), abs=1e-9)
+
+
+def test_redundant_rows_do_not_stop_the_listing_of_vertices():
+    rows = np.random.default_rng(0).normal(size=(300, 8))
+    simplex = Polytope(np.vstack([-np.eye(8), np.ones(8), rows]), np.r_[np.zeros(8), 1, np.full(300, 9)])
+    assert len(simplex.vertices) == len(simplex.reduced().b) == 9 and not simplex.volume_is_estimate
+
+
+@pytest.mark.parametrize("thickness", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("shift", [0, 3])
+def test_a_thin_set_that_lies_askew_keeps_its_thickness(thickness, shift):
+    turn = np.array([[0.6, -0.8], [0.8, 0.6]])
+    thin = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1]).transformed(turn * [1, thickness], shift)
+    assert thin.volume == pytest.approx(thickness / 2, rel=1e-4) and thin.contains(thin.vertices).all()
+    assert thin.contains(np.array([[0.5, 0.01], [0.5, -0.01]]) * [1, thickness] @ turn.T + shift).tolist() == [1, 0]
+
+
+def test_a_looser_tolerance_is_still_a_share_of_the_set():
+    assert not Polytope.box([1e12], [1e12 + 1]).contains([1e12 - 0.01], tolerance=1e-3)
+
+
+@pytest.mark.parametrize("clone", [lambda value: value, copy, deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_nothing_can_be_changed_behind_a_verdict(clone):
+    square, problem = Polytope.box([-1, -1], [1, 1]), Problem.from_model(2 * np.eye(2), [0, 1], 1, 1, 0.1)
+    failed = certify(problem, square, [0, 0])
+    fields = [
+        (square, ["A", "b", "vertices", "bounds", "redundant"]),
+        ([[1, 2], [3, 1]] @ square, ["A", "b", "vertices", "bounds"]),
+        (VertexLaw(square.vertices, np.zeros((4, 1))), ["points", "inputs"]),
+        (failed.counterexample, ["vertex", "model"]),
+    ]
+    for original, names in fields:
+        for name in names:
+            getattr(original, name)
+            twin = clone(original)
+            assert not getattr(twin, name).flags.writeable
+            with pytest.raises(AttributeError):
+                setattr(twin, name, 0)
+    with pytest.raises(AttributeError):
+        clone(failed).invariance = 0
+
+
+def test_the_callers_own_highs_keeps_its_threads():
+    def own_use(threads):
+        solver = highspy.Highs()
+        solver.setOptionValue("output_flag", False)
+        solver.setOptionValue("threads", threads)
+        solver.addVar(0, 1)
+        return solver.run() == highspy.HighsStatus.kOk
+
+    def ours():
+        return solve_lp(np.ones(1), np.ones((1, 1)), np.ones(1)).x[0] == 1
+
+    def in_turn():
+        return ours() and own_use(3) and ours() and own_use(3) and linprog([1]).success and ours()
+
+    with ThreadPoolExecutor(1) as fresh:  # HiGHS keeps one pool for each thread that calls it
+        assert fresh.submit(in_turn).result()

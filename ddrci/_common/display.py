@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 # %% auto #0
 __all__ = ['format_numbers', 'rounded_up', 'html_text', 'Summary']
 
-# %% ../../nbs/internals/common/display.ipynb #1faf2d0d
+# %% ../../nbs/internals/common/display.ipynb #e7cea709
 def format_numbers(values: ArrayLike) -> str:
     "An array with four significant digits."
     return np.array2string(np.asarray(values, dtype=float) + 0.0, separator=", ", formatter={"all": "{:.4g}".format})
@@ -24,11 +24,12 @@ def rounded_up(value: float) -> str:
     step = 10 ** (np.floor(np.log10(max(value, 1e-300))) - 3)
     return f"{np.ceil(value / step) * step:.4g}"
 
-
+# %% ../../nbs/internals/common/display.ipynb #9726e83f
 def html_text(text: str) -> str:
+    "`text` as HTML that shows just that."
     return escape(text).replace("$", "<span>$</span>").replace("\n", "<br>")
 
-
+# %% ../../nbs/internals/common/display.ipynb #e21022f8
 class Summary:
     "Text and HTML reprs from one title and one list of rows."
 

@@ -17,7 +17,7 @@ from .simplex import FEASIBLE, batches, dual_simplex
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['solve_lp', 'optimal_bases', 'EmptyPolytope', 'maximize_each', 'largest_maximum', 'nonnegative_fit']
+__all__ = ['solve_lp', 'optimal_bases', 'EmptyPolytope', 'maximize_each', 'nonnegative_fit']
 
 # %% ../../nbs/internals/numerics/lp.ipynb #5f9e5aac
 _OPTIONS = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "simplex_iteration_limit": 10**6}
@@ -143,18 +143,6 @@ def maximize_each(
     for part in batches(len(C), G):
         bounds[part], points[part] = _checked_batch(C[part], G, h, radius, floors[part])
     return bounds * norms, points
-
-# %% ../../nbs/internals/numerics/lp.ipynb #2390e90f
-_SCOUTS = 8  # LPs that are solved in full to find a floor
-
-
-def largest_maximum(C: Array, G: Array, h: Array, radius: float, offsets: Array | float = 0.0) -> tuple[float, Array]:
-    "An upper bound on the largest max c·x + offset among the rows of `C`, and a point that reaches it."
-    scouts = np.argsort(-(np.linalg.norm(C, axis=1) + offsets))[:_SCOUTS]
-    reached = (maximize_each(C[scouts], G, h, radius)[1] @ C.T + offsets).max()
-    bounds, points = maximize_each(C, G, h, radius, floor=reached - offsets - 1e-6 * abs(reached))
-    best = (bounds + offsets).argmax()
-    return float((bounds + offsets)[best]), points[best]
 
 # %% ../../nbs/internals/numerics/lp.ipynb #dd0d2152
 def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
