@@ -138,7 +138,7 @@ def test_a_counterexample_names_the_parameter_and_the_load():
     bad = certify(problem, 1, [[0]]).counterexample
     assert (bad.parameters, bad.exogenous) == ([0.9], [1.5]) and problem.parameter_names[0] in repr(bad)
     assert bad.next_state == pytest.approx(bad.model @ np.r_[bad.vertex, bad.input, 1] + bad.disturbance)
-    assert bad.next_state == pytest.approx(0.77 + 0.3 + 0.01, abs=0.01)
+    assert bad.next_state == pytest.approx(0.77 + bad.input + 0.3 + 0.01, abs=0.01)
 
 
 def printed_input(formula, x):

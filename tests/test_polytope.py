@@ -94,7 +94,10 @@ def test_redundant_rows_change_nothing(name):
         assert other.bounds == pytest.approx(plain.bounds, abs=1e-11) and other.volume == pytest.approx(plain.volume)
         assert other.geometry.center == pytest.approx(plain.geometry.center, abs=1e-9)
         assert len(other.vertices) == len(plain.vertices) and other <= plain <= other
-        assert sorted(as_slabs(other, units)[2]) == pytest.approx(sorted(as_slabs(plain, units)[2]), abs=1e-9)
+        D, middle, half = as_slabs(other, units)
+        slabs = Polytope(np.vstack([D, -D]), np.r_[half + middle, half - middle])
+        assert len(D) == len(as_slabs(plain, units)[0]) and slabs <= plain <= slabs
+        assert 2 * half == pytest.approx(plain.support(D) + plain.support(-D), abs=1e-9)
 
 
 def test_redundant_rows_do_not_stop_the_listing_of_vertices():
@@ -116,7 +119,9 @@ def test_a_looser_tolerance_is_still_a_share_of_the_set():
     assert not Polytope.box([1e12], [1e12 + 1]).contains([1e12 - 0.01], tolerance=1e-3)
 
 
-@pytest.mark.parametrize("clone", [lambda value: value, copy, deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.parametrize(
+    "clone", [lambda value: value, copy, deepcopy, lambda value: pickle.loads(pickle.dumps(value))]
+)
 def test_nothing_can_be_changed_behind_a_verdict(clone):
     square, problem = Polytope.box([-1, -1], [1, 1]), Problem.from_model(2 * np.eye(2), [0, 1], 1, 1, 0.1)
     failed = certify(problem, square, [0, 0])
