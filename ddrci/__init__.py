@@ -37,7 +37,10 @@ if TYPE_CHECKING:
     from .exact.gain import gain_for as gain_for
     from .exact.largest import largest_set as largest_set
     from .exact.safety import SafetyFilter as SafetyFilter
+    from .exact.set_for import set_for as set_for
+    from .exact.smallest import smallest_set as smallest_set
     from .exact.solve import solve as solve
+    from .io.auto import solve_log as solve_log
     from .io.inspection import Inspection as Inspection
     from .io.inspection import inspect_log as inspect_log
     from .io.logs import read_log as read_log
@@ -54,6 +57,7 @@ if TYPE_CHECKING:
     from .lmi.invariance import symmetric_blocks as symmetric_blocks
     from .lmi.model_based import model_based as model_based
     from .lmi.uncertainty import data_slabs as data_slabs
+    from .nominal import Nominal as Nominal
     from .replay import Replay as Replay
     from .view.explorer import Explorer as Explorer
     from .view.explorer import explore as explore
@@ -87,11 +91,15 @@ _LAZY = {
     "gain_for": "exact.gain",
     "largest_set": "exact.largest",
     "SafetyFilter": "exact.safety",
+    "set_for": "exact.set_for",
+    "smallest_set": "exact.smallest",
     "Controller": "controller",
     "Replay": "replay",
+    "Nominal": "nominal",
     "read_log": "io.logs",
     "inspect_log": "io.inspection",
     "Inspection": "io.inspection",
+    "solve_log": "io.auto",
     "explore": "view.explorer",
     "Explorer": "view.explorer",
     "plot_result": "view.plots",

@@ -3151,6 +3151,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                'ddrci.problem.Problem.memory': ('problem.html#problem.memory', 'ddrci/problem.py'),
                                'ddrci.problem.Problem.model': ('problem.html#problem.model', 'ddrci/problem.py'),
                                'ddrci.problem.Problem.n': ('problem.html#problem.n', 'ddrci/problem.py'),
+                               'ddrci.problem.Problem.nominal': ('problem.html#problem.nominal', 'ddrci/problem.py'),
                                'ddrci.problem.Problem.notes': ('problem.html#problem.notes', 'ddrci/problem.py'),
                                'ddrci.problem.Problem.of': ('problem.html#problem.of', 'ddrci/problem.py'),
                                'ddrci.problem.Problem.parameter_names': ('problem.html#problem.parameter_names', 'ddrci/problem.py'),

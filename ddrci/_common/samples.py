@@ -73,10 +73,10 @@ def fields_of_run(signals: dict[str, Any], names: dict[str, Any]) -> dict[str, A
     real = real_transitions(len(states) - 1, list(signals.values()))
     return fields | {name: fields[name][:, real] for name in MATRICES if name in fields}
 
-# %% ../../nbs/internals/common/samples.ipynb #f71ea4d8
+# %% ../../nbs/internals/common/samples.ipynb #7e54c462
 def as_sample_time(value: Any, name: str) -> float | None:
     "A positive time, or `None`."
-    if value is not None and (isinstance(value, bool) or not (isinstance(value, Real) and 0 < value < np.inf)):
+    if value is not None and (isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf)):
         raise InvalidInput(f"{name} must be a positive number, not {value!r}.")
     return None if value is None else float(value)
 

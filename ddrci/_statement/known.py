@@ -48,7 +48,7 @@ def as_models(pairs: Any, c: Any) -> Array:
             )
     return np.array(models)
 
-# %% ../../nbs/internals/statement/known_plants.ipynb #5b715883
+# %% ../../nbs/internals/statement/known_plants.ipynb #2f13fbb0
 def known_statement(
     pairs: Any,
     disturbance: Any,
@@ -67,10 +67,8 @@ def known_statement(
     if unknown := limits.keys() - fields.keys():
         raise InvalidInput(f"A known plant takes no {', '.join(sorted(unknown))}. Use the keywords of from_model.")
     fields |= read_disturbance(disturbance, None, states, None, offset=False)
-    names = {"state_names": states, "input_names": inputs}
-    return Statement(
-        data=None, models=models, offset=c is not None, sample_time=as_sample_time(dt, "dt"), **fields | names
-    )
+    fields |= {"state_names": states, "input_names": inputs}
+    return Statement(data=None, models=models, offset=c is not None, sample_time=as_sample_time(dt, "dt"), **fields)
 
 # %% ../../nbs/internals/statement/known_plants.ipynb #f5ecac33
 def sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:

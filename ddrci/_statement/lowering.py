@@ -127,7 +127,7 @@ def _sure_dynamics(models: ModelSet, drive: Array) -> Dynamics:
     model = np.where(np.abs(change) > np.abs(models.E) @ spread, change, 0) + np.eye(n, width - 1)
     return Dynamics(model[:, :n], model[:, n:], drive)
 
-# %% ../../nbs/internals/statement/lowering.ipynb #2c0c5911
+# %% ../../nbs/internals/statement/lowering.ipynb #07b0ba78
 _TYPICAL = 10  # Times the range of the log: the size of a channel about which nothing else is known
 
 
@@ -140,7 +140,7 @@ def _working_ends(
         return ends
     typical = np.ones(len(point)) if logged is None else _TYPICAL * np.ptp(logged, axis=1)
     about_point = Polytope(limits.A, limits.b - limits.A @ point)
-    computed = parts_of(statement).memory.any(axis=0)
+    computed = parts_of(statement).memory.sum(axis=0) > 0
     distances = stand_in_distances(_sure_dynamics(models, drive), stated, about_point, typical, computed)
     return np.where(distances < stated, point + distances * [[-1], [1]], ends)
 
