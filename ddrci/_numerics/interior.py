@@ -57,14 +57,14 @@ def _spreading(G: Array, weights: Array) -> Array:
     present = spread > 1e-15 * spread[0]
     return turn[present].T / spread[present] / norms[:, None] * G.any(axis=0)[:, None]
 
-# %% ../../nbs/internals/numerics/interior.ipynb #27e76c71
+# %% ../../nbs/internals/numerics/interior.ipynb #e7b0c5d8
 _LARGEST_BALL = 1e6  # In units of `length`
 _FAR = 1e18  # HiGHS takes bounds past 1e20 for errors
 
 
-def _ball(G: Array, room: Array, length: float, largest: float) -> tuple[Array, float, Array]:
+def _ball(G: Array, room: Array, length: float, largest: float, focus: Array) -> tuple[Array, float, Array]:
     "The centre and radius of the largest ball in G y ≤ room, and multipliers that add up to 1 or are all 0."
-    axes = _spreading(G, length / np.maximum(room, length))
+    axes = _spreading(G, focus * length / np.maximum(room, length))
     rows = careful_matmul(G, axes)
     norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-100)
     h = np.minimum(room / norms, _FAR * length) / length
@@ -75,7 +75,7 @@ def _ball(G: Array, room: Array, length: float, largest: float) -> tuple[Array, 
     duals = ball.duals / norms
     return length * axes @ ball.x[:-1], ball.x[-1], duals / (duals.sum() or 1)
 
-# %% ../../nbs/internals/numerics/interior.ipynb #88046d09
+# %% ../../nbs/internals/numerics/interior.ipynb #70016109
 _ZOOMS = 12  # Each gains six digits or more
 _HOLDS_THE_BALL = 1e-4  # A row with a smaller share of the multipliers is looked at again in the next pass
 
@@ -84,21 +84,25 @@ def _inner_point(A: Array, b: Array, noise: Array) -> tuple[Array, Array]:
     "A point with room on every row, or else the nearest to that and a mask of the rows that leave no room."
     G, rows, columns = equilibrated(A)
     largest = _LARGEST_BALL if encloses(A) else 1.0
-    point, room = np.zeros(A.shape[1]), (b - 2 * noise) / rows
+    point, room, focus = np.zeros(A.shape[1]), (b - 2 * noise) / rows, np.ones(len(A))
     length = max(-room.min(), 0) or room[room > 0].min(initial=np.inf if room.any() else 1.0)
     for _ in range(_ZOOMS):
-        step, radius, duals = _ball(G, room, length, largest)
+        step, radius, duals = _ball(G, room, length, largest, focus)
         point = point + step / columns
         rounding = (noise + 2 * EPSILON * np.abs(A) @ np.abs(point)) / rows
         room = slack(A, b, point) / rows - 2 * rounding
+        imbalance = np.abs(duals @ G).max()
         if radius >= _LARGEST_BALL:
             length *= _LARGEST_BALL
         elif (room > -rounding).all():
             return point, np.zeros(len(A), dtype=bool)
-        elif duals.any() and duals @ room <= 0 and np.abs(duals @ G).max() <= 1e-14:
+        elif duals.any() and duals @ room <= 0 and imbalance <= 1e-14:
             break
         else:
             length = max(duals @ room, -room.min()) or length
+            focus = np.where((duals > 0) | (imbalance <= 1e-14), 1, 1 / _LARGEST_BALL)
+    if imbalance > 1e-12:
+        raise SolverFailure("A polytope is too thin to tell from a flat one. Widen it, or make it exactly flat.")
     return point, duals > _HOLDS_THE_BALL * duals.max()
 
 # %% ../../nbs/internals/numerics/interior.ipynb #90921690
