@@ -2711,6 +2711,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                 'ddrci/_statement/windows.py')},
             'ddrci._statement.wording': { 'ddrci._statement.wording._extrapolation_notes': ( 'internals/statement/wording.html#_extrapolation_notes',
                                                                                              'ddrci/_statement/wording.py'),
+                                          'ddrci._statement.wording._inequalities': ( 'internals/statement/wording.html#_inequalities',
+                                                                                      'ddrci/_statement/wording.py'),
                                           'ddrci._statement.wording._limit_rows': ( 'internals/statement/wording.html#_limit_rows',
                                                                                     'ddrci/_statement/wording.py'),
                                           'ddrci._statement.wording._plant': ( 'internals/statement/wording.html#_plant',

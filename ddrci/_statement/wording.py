@@ -17,7 +17,7 @@ from ..polytope import Polytope
 # %% auto #0
 __all__ = ['describe_limits', 'assumptions_of', 'notes_of', 'summary_of']
 
-# %% ../../nbs/internals/statement/wording.ipynb #1a3d1837
+# %% ../../nbs/internals/statement/wording.ipynb #f7125b0a
 def _range(low: float, high: float) -> str:
     if np.isinf(low):
         return "no limit" if np.isinf(high) else f"at most {high + 0.0:.4g}"
@@ -31,7 +31,22 @@ def _ranges(ends: Array, names: tuple[str, ...]) -> str:
 def describe_limits(limits: Polytope, names: tuple[str, ...]) -> str:
     "The range of each channel, and the number of rows if they are not a box."
     text = _ranges(extents(limits), names) or "none"
+    if (zonotope := limits.geometry.zonotope) is not None and limits.geometry.box is None:
+        return f"E w with {zonotope[1].shape[1]} component(s), within {text}"
     return f"{len(limits.b)} rows within {text}" if (np.count_nonzero(limits.A, axis=1) > 1).any() else text
+
+# %% ../../nbs/internals/statement/wording.ipynb #9b546acf
+_ROWS_SHOWN = 8
+
+
+def _inequalities(limits: Polytope, names: tuple[str, ...]) -> str:
+    if len(limits.b) > _ROWS_SHOWN:
+        return f"{len(limits.b)} rows in the states and inputs"
+    lines = []
+    for row, bound in zip(limits.A, limits.b, strict=True):
+        terms = [f"{'-' if a < 0 else '+'} {abs(a):.4g} {name}" for a, name in zip(row, names, strict=True) if a]
+        lines.append(f"{' '.join(terms).removeprefix('+ ') or 0} <= {bound:.4g}")
+    return "\n".join(lines)
 
 # %% ../../nbs/internals/statement/wording.ipynb #7cecfa0e
 def _plant(statement: Statement) -> str:
@@ -103,7 +118,7 @@ def notes_of(statement: Statement, core: Core) -> tuple[str, ...]:
         notes += _extrapolation_notes(statement.exogenous_limits, data.exogenous_names, data.exogenous)
     return tuple(notes)
 
-# %% ../../nbs/internals/statement/wording.ipynb #86d93b45
+# %% ../../nbs/internals/statement/wording.ipynb #e761ca25
 def _limit_rows(statement: Statement) -> list[tuple[str, str]]:
     states, inputs = statement.state_names, statement.input_names
     rows = [
@@ -111,7 +126,7 @@ def _limit_rows(statement: Statement) -> list[tuple[str, str]]:
         ("input limits", describe_limits(statement.input_limits, inputs)),
     ]
     if statement.joint_limits is not None:
-        rows.append(("joint limits", f"{len(statement.joint_limits.b)} rows in the states and inputs"))
+        rows.append(("joint limits", _inequalities(statement.joint_limits, states + inputs)))
     if statement.rate_limits is not None:
         rows.append(("rate limits", f"{_ranges(statement.rate_limits.T, inputs)} in each step"))
     if (data := statement.data) is not None and statement.parameter_limits is not None:
