@@ -151,6 +151,15 @@ def test_auto_prints_the_command_that_repeats_it(run):
     assert first["memory"] >= 1 and (again["K"], again["set"]) == (first["K"], first["set"])
 
 
+def test_a_failure_recommends_a_command_that_works(run):
+    data = experiment(SENSOR_PLANTS["servo"], 0, 600)
+    np.savetxt("log.csv", np.vstack([data.X, data.U]).T, header="y u")
+    line = "solve log.csv --state y=1 --input u=1 --disturbance auto"
+    message = run(line, 3)["error"]["message"]
+    (advice,) = re.findall(r"With (--.*), a set is found", message)
+    assert "--auto" in message and run(f"{line.removesuffix('--disturbance auto')} {advice}")["certified"]
+
+
 def test_verify_on_another_log(run):
     run(f"{SOLVE} --save r.json")
     data = ddrci.paper_example(seed=1, T=40).data
@@ -312,8 +321,9 @@ def test_the_tanks(run, logs):
 def test_the_heaters(run, logs):
     sine = f"solve {logs}/tclab_sine.csv --state T1=30:70 --input Q1=0:100 --disturbance auto --offset"
     assert run(f"{sine} --input Q2=0:100", 2)["error"]["channels"] == ["Q2"]
-    for line in (sine, f"solve {logs}/heater_steps.xlsx --state 2=305:340 --input 1=0:150 --disturbance auto --offset"):
-        advice = run(line, 3)["error"]["message"].rpartition("With ")[2].partition(" --disturbance")[0]
-        assert run(f"{line} {advice}")["certified"]
+    assert "--auto" in run(sine, 3)["error"]["message"]
+    heater = f"solve {logs}/heater_steps.xlsx --state 2=302:338 --input 1=0:150 --auto --margin 1.1 --save r.json"
+    assert run(heater)["ranges"]["column 2"] == pytest.approx([302, 338])
+    assert run(f"verify r.json --log {logs}/heater_steps.xlsx")["replay"]["holds"]
     report = run(f"inspect {logs}/tclab_random_steps.txt --state 3 --state 4 --input 1 --input 2 --offset")
-    assert "Record a longer log" in report["findings"][0] and report["states"] == ["Temperature 1", "Temperature 2"]
+    assert "seems to be missing" in report["findings"][0] and report["states"] == ["Temperature 1", "Temperature 2"]

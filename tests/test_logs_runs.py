@@ -186,6 +186,11 @@ def test_the_sample_time(form, seconds):
     assert read_log(log(**CLOCKS[form]), "x", "u", sample_time=3).sample_time == 3
 
 
+def test_an_unnamed_first_column_with_fractions_is_the_time(tmp_path):
+    np.savetxt(tmp_path / "log.txt", log(t=ROW / 50))
+    assert read_log(tmp_path / "log.txt", 1, 2).sample_time == 0.02
+
+
 def test_parameters_and_exogenous_signals_stay_with_their_rows():
     frame = log(p=np.sin(ROW), load=np.where(ROW == 20, np.nan, ROW**2))
     with pytest.warns(UserWarning, match="no value for load"):

@@ -10,21 +10,25 @@ import re
 # %% auto #0
 __all__ = ['in_flags']
 
-# %% ../../nbs/internals/commands/flags.ipynb #03148a0f
-_KEYWORDS = "every|memory|margin|disturbance|tolerance|iterations|solver|max_facets|time_limit|sample_time"
-_VALUE = r"""(?:"(\w+)"|([-+]?\d[\w+-]*(?:\.\d[\w+-]*)?|None))"""
+# %% ../../nbs/internals/commands/flags.ipynb #ce1f2fd2
+_KEYWORDS = "every|memory|margin|disturbance|tolerance|iterations|solver|max_facets|time_limit|rows|skip"
+_VALUE = r"""(?:"(\w+)"|([-+]?\d[\w+-]*(?:\.\d[\w+-]*)?))"""
 _RULES = [
-    (r"""\b\w+=[^\s=]*(?: or \w+=)? \((--[^()]*)\)""", r"\1"),
+    (r"`?\b(?:\w+=\[[^\]]*\]|\w+=[^\s=]*(?: or \w+=)?|solve_log)`? \((--[^()]*)\)", r"\1"),
     (r"\boffset=True\b", "--offset"),
     (r"\boffset=False\b", "--no-offset"),
     (r"\bdilated=True\b", "--dilated"),
     (r"\btime_limit=None\b", "--time-limit inf"),
     (rf"(?<![\w-])({_KEYWORDS})=(?:{_VALUE}|(?=[\s.,;)]|$))", r"--\1 \2\3"),
+    (rf"`({_KEYWORDS})`", r"--\1"),
     (r"\boperating_point(=\(x, u\))?", "--operating-point"),
     (r"(?<![\w-])(max_facets|time_limit)\b", r"--\1"),
-    (r"--(max|time|sample)_", r"--\1-"),
+    (r"--(max|time)_", r"--\1-"),
     (r"\b(state|input|parameter|exogenous)_limits\b", r"the --\1 limits"),
     (r"\b(joint|rate)_limits\b", r"--\1-limit"),
+    (r"`solve\(problem\)`(?! finds one, as)", "`ddrci solve` without --gain"),
+    (r"`solve\(problem\)` finds one, as its result's `.K`", "`ddrci solve` without --gain finds one"),
+    (r"`solve`", "--method solve"),
     (r"`?\blargest_set\b`?", "--method largest"),
     (r"`?\bsolve_log\b`?", "--auto"),
     (r"`?\binspect_log\b`?", "`ddrci inspect`"),

@@ -66,8 +66,9 @@ def _plant(problem: Problem, saved: bool) -> str:
     known = "the known model" if count == 1 else f"every model in the hull of the {count} known ones"
     return f"{known} in the file; no log"
 
-# %% ../../nbs/internals/commands/output.ipynb #04888b7b
+# %% ../../nbs/internals/commands/output.ipynb #227e0025
 _CONDITIONS = ("state limits", "input limits", "joint limits", "rate limits", "parameters", "exogenous", "disturbance")
+_TO_RUN = "use the code of --c, or result.controller() in Python; both keep the states that are not measured"
 
 
 @dataclass(repr=False)
@@ -82,6 +83,7 @@ class _Rows(Summary):
 def _result_text(result: Result, saved: bool) -> str:
     title, rows = result.summary()
     added = [("gain K", printed_law(result)[1])] if result.K is not None and result.problem.m else []
+    rows = [(label, _TO_RUN if label == "to run it" else text) for label, text in rows]
     added.append(("plant", _plant(result.problem, saved)))
     added += [row for row in result.problem.summary()[1] if row[0] in _CONDITIONS]
     at = [label for label, _ in rows].index("levels")

@@ -121,7 +121,7 @@ def statement_to_json(problem: Problem) -> Document:
         "operating_point": {"x": x.tolist(), "u": u.tolist()},
     }
 
-# %% ../../nbs/internals/files/statement_json.ipynb #44afb9c7
+# %% ../../nbs/internals/files/statement_json.ipynb #97e7b79b
 def _field_from(kind: type, name: str, value: Any) -> Any:
     if kind is str:
         return texts([value])[0]
@@ -134,8 +134,10 @@ def _field_from(kind: type, name: str, value: Any) -> Any:
 
 def _record_from(kind: Any, fields: Document | None) -> Any:
     "A named tuple of arrays, numbers and text."
+    if fields is None:
+        return None
     kinds = get_type_hints(kind)
-    return None if fields is None else kind(**{name: _field_from(kinds[name], name, fields[name]) for name in kinds})
+    return kind(**{name: _field_from(kinds[name], name, value) for name, value in dict(fields).items()})
 
 # %% ../../nbs/internals/files/statement_json.ipynb #1c248371
 def _limits_from(document: Document) -> Document:

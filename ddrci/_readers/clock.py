@@ -142,7 +142,7 @@ def _counts(times: Array, likely: bool) -> bool:
     whole = (steps > 0.5) & (np.abs(steps - np.round(steps)) < 0.01)
     return _evenness(clock) >= (_MOSTLY if likely else _EVEN) or (len(steps) > 8 and bool(whole.all()))
 
-# %% ../../nbs/internals/readers/clock.ipynb #bb630f43
+# %% ../../nbs/internals/readers/clock.ipynb #db999e8c
 _PROBE = 2000  # Rows that show whether a column may keep time
 
 
@@ -162,9 +162,11 @@ def _candidates(table: Table, unused: Collection[int], chosen: Array) -> Iterato
             values = table.columns[k][: len(chosen)]
             if clock or len(set(map(str, values[chosen[: len(values)]][:_PROBE]))) > 2:
                 reason = "dates" if dated else "name" if named else "count"
+                if clock and reason == "count" and (k > 0 or not np.nansum(first % 1)):
+                    clock = clock._replace(unit=None)
                 yield _Candidate(table.name(k), reason if np.isfinite(first).mean() > 0.5 else "unreadable", clock)
 
-# %% ../../nbs/internals/readers/clock.ipynb #87f681c2
+# %% ../../nbs/internals/readers/clock.ipynb #b6a05a72
 def _watched(found: list[_Candidate]) -> list[Clock]:
     "The clocks to watch, the main one first."
     timely = [(each.reason, each.clock) for each in found if each.clock and each.reason != "count"]
@@ -172,7 +174,7 @@ def _watched(found: list[_Candidate]) -> list[Clock]:
     clocks = [clock for _, clock in timely[:1]]
     if not clocks or clocks[0].coarse:
         backwards = any(clock.backwards for clock in clocks)
-        counts = [each.clock._replace(unit=None) for each in found if each.clock and each.reason == "count"]
+        counts = [each.clock for each in found if each.clock and each.reason == "count"]
         clocks = [clock for clock in counts if clock.backwards == backwards] + clocks
     return clocks + [clock._replace(second=True) for _, clock in timely[1:] if clock.coarse or _evenness(clock) > _EVEN]
 

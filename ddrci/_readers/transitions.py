@@ -164,11 +164,13 @@ def _gap_note(table: Table, pairs: Array) -> str:
         f"first before {table.place(pairs[0, 1])}; if the rows are evenly spaced, pass time=False (--time none)"
     )
 
-# %% ../../nbs/internals/readers/transitions.ipynb #3619c5f0
+# %% ../../nbs/internals/readers/transitions.ipynb #4481abdf
 def _sample_time(clock: Clock | None, before: Array, after: Array) -> float | None:
     if clock is None or clock.coarse or clock.unit is None:
         return None
-    return float(f"{clock.unit * np.mean(clock.times[after] - clock.times[before]):.6g}")
+    steps = clock.unit * (clock.times[after] - clock.times[before])
+    digits = 6 if steps.std() < 1e-4 * steps.mean() else 4  # Further digits would be jitter
+    return float(f"{steps.mean():.{digits}g}")
 
 
 def _data(channels: _Channels, before: Array, after: Array, sample_time: float | None) -> Data:
