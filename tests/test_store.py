@@ -5,9 +5,11 @@ import json
 import os
 import pickle
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from rigs import assert_safe_on
 from scipy.io import loadmat
 
 import ddrci
@@ -115,6 +117,7 @@ def test_a_loaded_result_says_and_does_the_same(tmp_path, kind):
     result.save(tmp_path / "r.json")
     loaded = Result.load(tmp_path / "r.json")
     assert store.describe_result(loaded) == store.describe_result(result)
+    assert loaded.certificate.invariance == pytest.approx(result.certificate.invariance, abs=1e-6)
     assert [row for row in loaded.summary()[1] if row[0] != "levels"] == [
         row for row in result.summary()[1] if row[0] != "levels"
     ]
@@ -129,6 +132,12 @@ def test_a_loaded_result_says_and_does_the_same(tmp_path, kind):
     y, wanted = 0.2 * result.set.bounds[1, : problem.measured], np.ones(problem.m)
     assert loaded.controller()(y) == pytest.approx(result.controller()(y), abs=1e-7)
     assert ddrci.SafetyFilter(loaded)(y, wanted) == pytest.approx(ddrci.SafetyFilter(result)(y, wanted), abs=1e-5)
+
+
+def test_a_flat_disturbance_comes_back_sound():
+    result = Result.load(FORMATS / "v2_flat.json")
+    assert np.abs(result.problem.disturbance.vertices).tolist() == [PUSH[:, 0].tolist()] * 2
+    assert_safe_on(SimpleNamespace(A=CART[0], B=CART[1]), result)
 
 
 def test_the_matlab_loop_is_the_controller(tmp_path):
@@ -146,13 +155,16 @@ def test_the_matlab_loop_is_the_controller(tmp_path):
 
 
 VOLUMES = {"v1_gain.json": 6.8216, "v1_vertex_law.json": 11.9, "v1_known.json": 6}
+VOLUMES |= {"v2_changing.json": 7.79008, "v2_flat.json": 7.60575, "v2_hull.json": 7.59367, "v2_memory.json": 22.2203}
+VOLUMES |= {"v2_no_input.json": 2.95998, "v2_thinned.json": 13.3214}
 
 
 @pytest.mark.parametrize("name", VOLUMES)
 def test_files_of_every_version_still_load(tmp_path, name):
     result = Result.load(FORMATS / name)
     assert result.volume == pytest.approx(VOLUMES[name], rel=1e-4) and "averaged" not in repr(result)
-    assert result.notes == json.loads((FORMATS / name).read_text())["notes"]
+    pinned, described = json.loads((FORMATS / name).read_text()), store.describe_result(result)
+    assert all(described[key] == pinned[key] for key in pinned.keys() - {"format", "version", "plant", "sha256"})
     result.save(tmp_path / "r.json")
     assert store.describe_result(Result.load(tmp_path / "r.json")) == store.describe_result(result)
 
