@@ -82,9 +82,9 @@ def horizon(setting: Setting, K: Array) -> float:
     first = (boundary_points(G, 25 * setting.n) @ G.T).argmax(axis=1) % prediction.b.size
     return float(prediction.steps[first // prediction.b.shape[1]].mean())
 
-# %% ../../nbs/internals/search/approximation.ipynb #2fbe6143
+# %% ../../nbs/internals/search/approximation.ipynb #fb34bc77
 _MAX_RAYS = 4000
-_POOL = 10  # Directions that are drawn for each one that is kept
+_POOL = 8  # Directions that are drawn for each one that is kept
 
 
 class Rays(NamedTuple):
@@ -94,11 +94,11 @@ class Rays(NamedTuple):
     directions: Array  # In those coordinates
 
 
-def rays_for(G: Array) -> Rays:
+def rays_for(G: Array, density: int = 1) -> Rays:
     "Rays that suit sets like G x ≤ 1."
     n = G.shape[1]
     axes = round_axes(G)
-    count = min(100 * n * n, _MAX_RAYS)
+    count = density * min(100 * n * n, _MAX_RAYS)
     ball = pi ** (n / 2) / gamma(n / 2 + 1)
     if n <= 3:
         return Rays(axes, unit_rays(count, n) * (count / ball) ** (1 / n))

@@ -62,8 +62,8 @@ def _updated(inverse_hessian: Array, step: Array, change: Array) -> Array:
     mix = np.eye(len(step)) - np.outer(step, change) / curvature
     return mix @ inverse_hessian @ mix.T + np.outer(step, step) / curvature
 
-# %% ../../nbs/internals/search/ascent.ipynb #a187b0fc
-_PATIENCE = 3  # Steps in a row that may gain next to nothing
+# %% ../../nbs/internals/search/ascent.ipynb #e94f5441
+_PATIENCE = 2  # Steps in a row that may gain next to nothing
 
 
 def ascend(

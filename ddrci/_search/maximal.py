@@ -19,17 +19,23 @@ from .setting import MARGIN, Design, Incumbent, Setting, can_change, settled
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['Coarseness', 'strides', 'MaximalSet', 'TooComplex', 'maximal_rpi_set']
+__all__ = ['Coarseness', 'strides', 'spectral_radius', 'MaximalSet', 'TooComplex', 'maximal_rpi_set']
 
-# %% ../../nbs/internals/search/maximal.ipynb #56e9b194
+# %% ../../nbs/internals/search/maximal.ipynb #ed9cb492
 _LONGEST_STRIDE = 1000
 
 
 class Coarseness(NamedTuple):
-    "Two ways to trade a little volume for fewer facets."
+    "Three ways to trade a little volume for fewer facets."
 
     slack: float
     turn: float = 0
+    inflation: float = 0
+
+    @property
+    def ceiling(self) -> float:
+        "The level above which a facet counts as crossed. With no slack, only rounding is forgiven."
+        return 1 - MARGIN if self.slack else 1 + 1e-12
 
 
 def strides(facets: Array, successors: Array, drifts: Array, points: Array, turn: float) -> Array:
@@ -68,23 +74,25 @@ def _cuts(setting: Setting, parents: Array, facets: Array, models: Array, K: Arr
     rows = np.einsum("ki,kij->kj", facets, closed) / np.maximum(room, _NO_ROOM)[:, None]
     return _Cuts(parents, models, stride, closed, shift, room, settled(setting, rows))
 
-# %% ../../nbs/internals/search/maximal.ipynb #f4933665
+# %% ../../nbs/internals/search/maximal.ipynb #a62f399c
 def _worst_cuts(
     setting: Setting, F: Array, suspects: Array, V: Array, K: Array, by: Coarseness, incumbent: Incumbent
 ) -> _Cuts:
     "For each row among `suspects` that some vertex crosses, the cut by its worst scenario."
     half = one_of_each_pair(V) if setting.symmetric else V
-    levels, checked = screened_levels(setting, setting.mirror(F[suspects]), half, half @ K.T, 1 - MARGIN, by.slack / 4)
+    levels, checked = screened_levels(setting, setting.mirror(F[suspects]), half, half @ K.T, by.ceiling, by.slack / 4)
     incumbent.work += checked * (1 + setting.symmetric) * point_cost(setting)
     if setting.symmetric:  # The level of -f at v is that of f at -v
         levels = np.vstack(np.hsplit(levels, 2))
-    crossed = levels.max(axis=0) > 1 - MARGIN
+    crossed = levels.max(axis=0) > by.ceiling
     parents = suspects[crossed]
     worst = setting.mirror(half)[levels.argmax(axis=0)[crossed]]
     models = (setting if checked else setting.without_spread()).worst_models(F[parents], worst, worst @ K.T)
+    if setting.models.schedule is None:
+        models += by.inflation * (models - setting.models.center)
     return _cuts(setting, parents, F[parents], models, K, V[:: 1 + len(V) // _SAMPLED_VERTICES], by)
 
-# %% ../../nbs/internals/search/maximal.ipynb #51ffae4e
+# %% ../../nbs/internals/search/maximal.ipynb #af451dd6
 _ROWS_AHEAD = 200  # More would make the next list of vertices dear
 
 
@@ -98,16 +106,26 @@ def _cuts_ahead(setting: Setting, cuts: _Cuts, first: int, V: Array, K: Array, b
         parents = number + np.arange(len(cuts.rows))
         number += len(parents)
         cuts = _cuts(setting, parents, cuts.rows, cuts.models, K, V, by)
-        crossed = ((cuts.rows @ V.T).max(axis=1) - 1) * cuts.room > cuts.strides * by.slack
+        crossed = ((cuts.rows @ V.T).max(axis=1) - 1) * cuts.room > cuts.strides * by.slack + MARGIN / 2
         if not crossed.any():
             break
         cuts = _Cuts(*(part[crossed] for part in cuts))
         rounds.append(cuts)
     return rounds
 
-# %% ../../nbs/internals/search/maximal.ipynb #c37668a5
+# %% ../../nbs/internals/search/maximal.ipynb #d67d36b8
+_ON_THE_CIRCLE = 1e-9
+
+
+def spectral_radius(setting: Setting, K: Array) -> float:
+    "Of the central closed loop, without its constant states."
+    closed = setting.moving.T @ (setting.plant.A + setting.plant.B @ K) @ setting.moving
+    return float(np.abs(np.linalg.eigvals(closed)).max(initial=0))
+
+# %% ../../nbs/internals/search/maximal.ipynb #4fe65dd7
 _MAX_ROUNDS = 2000
 _MAX_FACETS = 500
+_MAX_ROWS = 20_000  # With those that became redundant
 _MAX_VERTICES = 12_000
 _MAX_WORK = 1e6  # In vertices checked
 _WORK_OF_A_ROUND = 100
@@ -122,7 +140,7 @@ class MaximalSet(NamedTuple):
 class TooComplex(Exception):
     "The cuts hit their cap on facets, vertices or rounds."
 
-# %% ../../nbs/internals/search/maximal.ipynb #0d16febe
+# %% ../../nbs/internals/search/maximal.ipynb #4c879e97
 def maximal_rpi_set(
     setting: Setting,
     K: Array,
@@ -131,9 +149,13 @@ def maximal_rpi_set(
     clock: Progress,
     effort: float = 1,  # Multiplies the caps
     turn: float = 0,  # Of the strides; 0 for single steps
+    inflation: float = 0,  # Of the worst models
 ) -> MaximalSet | None:
     "The largest invariant set of the gain `K`, up to `slack`, or `None` if the cuts leave nothing."
-    by = Coarseness(slack, turn)
+    radius = spectral_radius(setting, K)
+    if radius > 1 + _ON_THE_CIRCLE:
+        return None
+    by = Coarseness(slack, turn, inflation) if radius < 1 - _ON_THE_CIRCLE else Coarseness(0)
     F = setting.limits.under(K)
     live = suspects = np.arange(len(F))
     rounds: list[_Cuts] = []
@@ -163,6 +185,9 @@ def maximal_rpi_set(
         live = np.r_[live, new]
         suspects = np.r_[cuts.parents, new]
         rounds += made
+        incumbent.work += _WORK_OF_A_ROUND / 4 * (len(made) - 1)
+        if len(F) > effort * _MAX_ROWS:
+            break
     raise TooComplex
 
 # %% ../../nbs/internals/search/maximal.ipynb #132eb8d2

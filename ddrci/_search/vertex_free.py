@@ -116,10 +116,10 @@ def _is_hopeless(setting: Setting, K: Array, deviations: Array) -> bool:
     found = predictions(setting, K, least)
     return found is None or any(prediction.b.min() < -_PREDICTION_ERROR for prediction in found)
 
-# %% ../../nbs/internals/search/vertex_free.ipynb #a67ebeaa
+# %% ../../nbs/internals/search/vertex_free.ipynb #5f026156
 _MAX_PASSES = 5
-_ALLOWANCE = 0.01  # Of the measured deviation, since the next set's may be a little larger
-_TIGHT_ENOUGH = 0.9
+_ALLOWANCE = 0.002  # Of the measured deviation, since the next set's may be a little larger
+_TIGHT_ENOUGH = 0.92
 
 
 def _measured_deviations(setting: Setting, region: Polytope, K: Array) -> Array:
@@ -136,27 +136,36 @@ def _widened(setting: Setting, deviations: Array) -> Array:
     wider = deviations + _ALLOWANCE * outwards * np.diff(deviations, axis=1)
     return outwards * np.abs(wider).max(axis=1, keepdims=True) if setting.symmetric else wider
 
-# %% ../../nbs/internals/search/vertex_free.ipynb #1d680481
+# %% ../../nbs/internals/search/vertex_free.ipynb #408fa624
+def _covers(assumed: Array, measured: Array) -> bool:
+    return bool((measured[:, 0] >= assumed[:, 0]).all() and (measured[:, 1] <= assumed[:, 1]).all())
+
+
+def _design(region: Polytope, K: Array) -> Design:
+    _, axes, G = region.geometry.frame
+    return Design(region.A, K, np.log(estimated_volume(G, 40_000)) + np.linalg.slogdet(axes)[1])
+
+# %% ../../nbs/internals/search/vertex_free.ipynb #b7b37363
 def _settled_set(setting: Setting, loop: _Lumped, incumbent: Incumbent, clock: Progress) -> Design | None:
-    K = loop.K
-    assumed = loop.deviations
     best = None
+    assumed = too_small = loop.deviations
     for _ in range(_MAX_PASSES):
-        F = (
-            None
-            if _is_hopeless(setting, K, assumed)
-            else _lumped_set(setting, loop._replace(deviations=assumed), clock)
-        )
-        if F is None:
+        hopeless = _is_hopeless(setting, loop.K, assumed)
+        F = None if hopeless else _lumped_set(setting, loop._replace(deviations=assumed), clock)
+        if F is None and (best is not None or assumed is too_small):
             break
+        if F is None:
+            assumed = (assumed + too_small) / 2
+            continue
         region = Polytope(F, np.ones(len(F)))
-        measured = _measured_deviations(setting, region, K)
-        if (measured[:, 0] >= assumed[:, 0]).all() and (measured[:, 1] <= assumed[:, 1]).all():
-            _, axes, G = region.geometry.frame
-            best = Design(F, K, np.log(estimated_volume(G, 40_000)) + np.linalg.slogdet(axes)[1])
+        measured = _measured_deviations(setting, region, loop.K)
+        if _covers(assumed, measured):
+            best = _design(region, loop.K)
             incumbent.offer(best)
             if (np.diff(measured, axis=1) >= _TIGHT_ENOUGH * np.diff(assumed, axis=1)).all():
                 break
+        else:
+            too_small = assumed
         assumed = _widened(setting, measured)
     return best
 
