@@ -99,7 +99,7 @@ def test_a_long_log_stays_within_memory_and_keeps_its_worst_window():
     data, first = thin(log, 60)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 250e6 and data.T < 100_000 and first[-1] == log.T - 60
+    assert peak < 250e6 and data.T <= 2000 and first[-1] == log.T - 60
 
 
 def test_very_long_steps_use_held_windows_or_are_refused():

@@ -132,6 +132,16 @@ def test_a_missing_state_is_the_only_finding_and_comes_first():
     assert "dead time" in finding and report.summary()[1][0] == ("finding", finding)
 
 
+def test_a_curve_is_not_taken_for_a_missing_state():
+    rng = np.random.default_rng(0)
+    x, u = np.zeros((401, 2)), np.repeat(rng.uniform(-6, 6, 20), 20)
+    for k, (angle, speed) in enumerate(x[:-1]):
+        x[k + 1] = angle + 0.05 * speed, 0.8 * speed + 0.05 * (u[k] - 10 * np.sin(angle)) + rng.uniform(-1e-4, 1e-4)
+    (finding,) = inspect_log(Data(x, u)).findings
+    assert "not seem to be linear" in finding
+    assert "missing" in inspect_log(Data(x[:, 0], u)).findings[0]
+
+
 def test_the_memory_that_is_recommended_helps():
     log = late(simulate(T=600))
     plain = inspect_log(log, "x", "u")

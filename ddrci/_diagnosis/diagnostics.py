@@ -9,7 +9,6 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._readers.transitions import Log
-from .._statement.estimates import check_margin
 from .._statement.growth import first_outgrown, growth_message, rounding_floor
 from .._statement.regression import least_squares, minimax
 from ..data import Data
@@ -17,8 +16,7 @@ from ..errors import InvalidInput
 from ..fit import check_informative, regressors, smallest_bound
 
 # %% auto #0
-__all__ = ['DEFAULT_MARGIN', 'model_residuals', 'excitation_shares', 'holdout_check', 'input_authority', 'check_growth',
-           'with_margin']
+__all__ = ['model_residuals', 'excitation_shares', 'holdout_check', 'input_authority', 'check_growth']
 
 # %% ../../nbs/internals/diagnosis/diagnostics.ipynb #42ae7b21
 def model_residuals(data: Data, model: Array) -> Array:
@@ -72,11 +70,3 @@ def check_growth(log: Log, offset: bool) -> None:
     if (first := first_outgrown(log.data, offset)) is not None:
         file, row, _ = log.rows[first]
         raise InvalidInput(growth_message(log.data, log.sources[file], f"--rows :{row}"))
-
-# %% ../../nbs/internals/diagnosis/diagnostics.ipynb #528c3804
-DEFAULT_MARGIN = 1.1
-
-
-def with_margin(bound: Array, margin: float) -> Array:
-    check_margin(margin)
-    return bound * margin

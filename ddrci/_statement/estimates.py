@@ -32,7 +32,7 @@ __all__ = ['SPARE_SAMPLES', 'MARGIN_SCALE', 'MARGIN_SHIFT', 'LEAST_MARGIN', 'CON
            'check_long_enough', 'margin_for_length', 'risk_of_excess', 'Estimate', 'check_margin', 'estimate_bound',
            'default_margin']
 
-# %% ../../nbs/internals/statement/estimates.ipynb #629770cf
+# %% ../../nbs/internals/statement/estimates.ipynb #2363a653
 class Evidence(NamedTuple):
     "The size of a log, and of the model that is fitted to it."
 
@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
 
 def _evidence(data: Data, offset: bool) -> tuple[Evidence, Evidence]:
     unknowns = unknown_count(data, offset)
-    end_to_end = min(data.T, at_logged_rate(data).T) / data.every
+    end_to_end = min(data.T, at_logged_rate(data).T // data.every)
     return Evidence(data.T, unknowns), Evidence(end_to_end, unknowns - len(data.variations))
 
 # %% ../../nbs/internals/statement/estimates.ipynb #0d96eaa3

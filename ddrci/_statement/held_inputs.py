@@ -26,8 +26,8 @@ from ..fit import regressors
 
 # %% auto #0
 __all__ = ['FEEDBACK_DEPTHS', 'FEEDBACK_CHANCE', 'MOST_OUTPUT_LAGS', 'ARX_DEPTHS', 'SAMPLES_PER_UNKNOWN', 'MOST_UNKNOWNS',
-           'MOST_WINDOWS', 'LEADS', 'WINDOWS_PER_LEAD', 'under_feedback', 'OneStepModel', 'one_step_model',
-           'impulse_response', 'bound_with_inputs_held', 'bound_with_extreme_inputs']
+           'LEADS', 'WINDOWS_PER_LEAD', 'under_feedback', 'OneStepModel', 'one_step_model', 'impulse_response',
+           'bound_with_inputs_held', 'bound_with_extreme_inputs']
 
 # %% ../../nbs/internals/statement/held_inputs.ipynb #b3132a96
 FEEDBACK_DEPTHS = (1, 8)  # Lags; the deeper test finds a controller that reacts late
@@ -128,10 +128,7 @@ def _joint_bound(data: Data, offset: bool, starts: Array, inputs: Array, ends: A
     errors = unexplained(np.vstack([data.X_plus.T, ends]), basis)
     return np.array([minimax(basis * np.sqrt(len(Z)), column)[0] for column in errors.T])
 
-# %% ../../nbs/internals/statement/held_inputs.ipynb #966ec9ea
-MOST_WINDOWS = 100_000  # Of a very long log, this many are replayed
-
-
+# %% ../../nbs/internals/statement/held_inputs.ipynb #99d6b4cc
 def _run_starts(data: Data, length: int, most: int) -> Array:
     "Transitions at which a run of `length` begins."
     return sample_of(np.flatnonzero(history_lengths(data.follows) >= length - 1), most) - (length - 1)
@@ -141,7 +138,7 @@ def bound_with_inputs_held(data: Data, offset: bool) -> Array:
     "The smallest bound that fits a thinned log, and also its windows replayed with their first inputs held."
     logged = at_logged_rate(data)
     response = impulse_response(one_step_model(logged), data.every)
-    first = _run_starts(logged, data.every, MOST_WINDOWS)
+    first = _run_starts(logged, data.every, most=data.T)
     held = logged.U.T[first]
     ends = _replayed(logged, response, first, [held] * data.every)
     return _joint_bound(data, offset, logged.X.T[first], held, ends)

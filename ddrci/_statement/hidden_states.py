@@ -24,8 +24,8 @@ from ..data import Data
 from ..fit import regressors
 
 # %% auto #0
-__all__ = ['DEPTHS', 'OUTPUT_DEPTH', 'MOST_COLUMNS', 'WILD', 'CLEANING_PASSES', 'CHANCE', 'TELLING_SHARE', 'MEMORY_STEP',
-           'predicted_shares', 'hidden_state']
+__all__ = ['DEPTHS', 'OUTPUT_DEPTH', 'MOST_COLUMNS', 'WILD', 'CLEANING_PASSES', 'CHANCE', 'TELLING_SHARE', 'AS_GOOD',
+           'MEMORY_STEP', 'predicted_shares', 'curved_shares', 'hidden_state']
 
 # %% ../../nbs/internals/statement/hidden_states.ipynb #55ef1e7f
 DEPTHS = (1, 3, 12, 40)  # Lags of the inputs
@@ -76,7 +76,7 @@ def _model_errors(following: Array, present: Array, instruments: Array) -> tuple
     model, _, rank, _ = np.linalg.lstsq(instruments.T @ present, instruments.T @ centered, rcond=RANK_TOLERANCE)
     return centered - present @ model, int(rank) + 1
 
-# %% ../../nbs/internals/statement/hidden_states.ipynb #8d0fd720
+# %% ../../nbs/internals/statement/hidden_states.ipynb #d4a357a1
 CHANCE = 1e-5  # Small, as the test is repeated for each state, each depth and each log
 
 
@@ -93,17 +93,35 @@ def _predicted_at_depth(data: Data, depth: int) -> Array:
     if total <= used:
         return np.zeros(data.n)
     beyond_chance = chance_of_gain(errors, unexplained(errors, instruments), total - used, total) < CHANCE
+    return np.where(beyond_chance, _share_explained(errors, instruments, data), 0)
+
+
+def _share_explained(errors: Array, basis: Array, data: Data) -> Array:
     beyond_rounding = np.abs(errors).max(axis=0) > 10 * RANK_TOLERANCE * np.abs(data.X_plus).max(axis=1)
-    missed = (left_out_errors(errors, instruments) ** 2).sum(axis=0) / np.maximum((errors**2).sum(axis=0), 1e-300)
-    return np.where(beyond_chance & beyond_rounding, 1 - missed, 0)
+    missed = (left_out_errors(errors, basis) ** 2).sum(axis=0) / np.maximum((errors**2).sum(axis=0), 1e-300)
+    return np.where(beyond_rounding, 1 - missed, 0)
 
 # %% ../../nbs/internals/statement/hidden_states.ipynb #5602682c
 def predicted_shares(data: Data) -> Array:
     "For each measurement, the share of the variance of the model's error that past samples predict."
     return np.max([np.zeros(data.n), *(_predicted_at_depth(data, depth) for depth in DEPTHS)], axis=0)
 
-# %% ../../nbs/internals/statement/hidden_states.ipynb #ad4e14b6
+# %% ../../nbs/internals/statement/hidden_states.ipynb #18535a9b
+def curved_shares(data: Data) -> Array:
+    "For each measurement, the share of the variance of the model's error that nonlinear terms predict."
+    index = sample_of(np.arange(data.T))
+    present = regressors(data)[index]
+    z = standardised(np.c_[data.X.T[index], data.U.T[index]])
+    left, right = np.triu_indices(z.shape[1])
+    curves = np.c_[z[:, left] * z[:, right], z**3]
+    if not _supports(np.c_[present, curves], data):
+        return np.zeros(data.n)
+    errors = unexplained(data.X_plus.T[index], span(present))
+    return _share_explained(errors, span(present, curves), data)
+
+# %% ../../nbs/internals/statement/hidden_states.ipynb #32ca8b0e
 TELLING_SHARE = 0.1  # Sensor noise dilutes the share, so a small one matters: the state adds up, and noise does not
+AS_GOOD = 0.9  # Nonlinear terms are the cause if they predict at least this much of what the past does
 MEMORY_STEP = (
     'Log the missing state too, such as a speed, or let past samples stand in for it with memory="auto" '
     "(--memory auto)."
@@ -112,7 +130,10 @@ MEMORY_STEP = (
 
 def hidden_state(data: Data, offset: bool = False) -> str | None:
     "The evidence that a state is missing or that there is dead time, in words; `None` if there is none."
-    shares = predicted_shares(data if len(data.memory_states) else at_logged_rate(data))
+    data = data if len(data.memory_states) else at_logged_rate(data)
+    shares = predicted_shares(data)
+    if shares.max() >= TELLING_SHARE:
+        shares[curved_shares(data) >= AS_GOOD * shares] = 0
     if shares.max() < TELLING_SHARE:
         return None
     return (

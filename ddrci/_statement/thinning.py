@@ -17,7 +17,7 @@ from ..errors import InvalidInput, NotInformative
 from ..fit import smallest_bound
 
 # %% auto #0
-__all__ = ['DEPENDENT', 'MOST_VARIATIONS', 'HELD_WINDOWS_PER_UNKNOWN', 'MOST_ENTRIES', 'MOST_WINDOWS', 'WORST_SHARE',
+__all__ = ['DEPENDENT', 'MOST_VARIATIONS', 'HELD_WINDOWS_PER_UNKNOWN', 'MOST_ENTRIES', 'LP_BUDGET', 'FEWEST_WINDOWS',
            'FAR_BEYOND', 'thin', 'check_thinning']
 
 # %% ../../nbs/internals/statement/thinning.ipynb #599bfe37
@@ -64,21 +64,20 @@ def _held_windows(data: Data, first: Array, every: int) -> Array:
         )
     return held
 
-# %% ../../nbs/internals/statement/thinning.ipynb #bfd5c0c2
+# %% ../../nbs/internals/statement/thinning.ipynb #0c250fbc
 MOST_ENTRIES = 5_000_000  # 40 MB for each copy of the windows
-MOST_WINDOWS = 500_000
-WORST_SHARE = 0.1  # Of the windows that are kept
+LP_BUDGET = 200_000_000  # Windows times the cube of the unknowns; it keeps the LPs over the models to seconds
+FEWEST_WINDOWS = 2000  # Enough for the most unknowns that are allowed
 
 
 def _affordable(data: Data, first: Array, every: int, varied: bool) -> Array:
-    "As many windows as fit in memory, with the worst among them."
-    most = min(MOST_WINDOWS, MOST_ENTRIES // (2 * data.n + data.m * (every if varied else 1)))
+    "As many windows as we can afford: a random half, and the worst of the others."
+    unknowns = data.n + data.m * (every if varied else 1) + 1
+    most = max(FEWEST_WINDOWS, min(MOST_ENTRIES // unknowns, LP_BUDGET // unknowns**3))
     if len(first) <= most:
         return first
-    worst_count = int(WORST_SHARE * most)
-    sample = sample_of(first, most - worst_count)
-    errors = _errors_of_fit(data, sample, first, every, varied)
-    return np.union1d(sample, first[np.argsort(errors)[-worst_count:]])
+    errors = _errors_of_fit(data, sample_of(first, MOST_ENTRIES // unknowns // 2), first, every, varied)
+    return np.union1d(sample_of(first, most // 2), first[np.argsort(errors)[-most // 2 :]])
 
 
 def _errors_of_fit(data: Data, sample: Array, first: Array, every: int, varied: bool) -> Array:

@@ -107,6 +107,3 @@ class Inspection(Summary):
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         findings = [("finding", finding) for finding in self.findings]
         return report_title(self._survey), findings + report_rows(self._survey)
-
-# %% ../../nbs/beyond/inspection.ipynb #5128522a
-_inspect = Inspection
