@@ -83,7 +83,8 @@ def test_it_opens_on_the_papers_example(explore):
 @pytest.mark.parametrize("own", [False, True])
 def test_the_code_reproduces_the_result(explore, monkeypatch, method, own):
     for slow in ("algorithm2", "model_based"):
-        monkeypatch.setitem(_FUNCTIONS, slow, partial(getattr(ddrci, slow), iterations=1))
+        monkeypatch.setitem(_FUNCTIONS, slow, partial(_FUNCTIONS[slow], iterations=1))
+        monkeypatch.setattr(ddrci, slow, _FUNCTIONS[slow])
     problem = rig(2) if own else None
     explorer = explore(problem, [[1 / 3, 0], [0, 0.01 if own else 0.7]])
     if not own:

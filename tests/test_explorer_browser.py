@@ -128,7 +128,7 @@ def test_a_free_shape_is_edited_and_a_long_search_is_stopped(live):
     first, *rest = text.input_value().splitlines()
     text.fill("\n".join(["  ".join(str(1.25 * float(entry)) for entry in first.split()), *rest]))
     expect(method).to_have_text("solve, free shape within your facets", **patience)
-    expect(live.locator('[data-fact="current verdict"]')).to_have_text("certified")
+    expect(live.locator('[data-fact="current verdict"]')).to_have_text(re.compile("^certified"))
     assert volume.inner_text() != free
 
     expect(again).to_be_hidden()

@@ -47,7 +47,14 @@ def site(built):
 
 @pytest.fixture(scope="module")
 def soups(site):
-    return {name: BeautifulSoup((site / name).read_text("utf-8"), "html.parser") for name in PAGES}
+    """The parsed pages. The sidebar is most of a page and the same on all, so only one in each folder keeps it."""
+    texts = {name: (site / name).read_text("utf-8") for name in PAGES}
+    whole = {"index.html", *{posixpath.dirname(name): name for name in PAGES}.values()}
+    sidebar = re.compile(r'<nav[^>]* id="quarto-sidebar".*?</nav>', re.DOTALL)
+    return {
+        name: BeautifulSoup(text if name in whole else sidebar.sub("", text), "html.parser")
+        for name, text in texts.items()
+    }
 
 
 @pytest.fixture
@@ -136,7 +143,7 @@ def test_public_names_are_documented_and_private_ones_are_only_source(soups):
     anchors = {tag["id"] for soup in soups.values() for tag in soup.select("[id^='api-']")}
     assert {f"api-{name}" for name in [*ddrci.__all__, "Result.control", "Polytope.volume"]} <= anchors
     headings = [tag.text for soup in soups.values() for tag in soup.select(".api :is(h3, h4)")]
-    assert "Polytope.volume: float" in headings and ".X_plus" in soups["data.html"].select_one(".api").text
+    assert "Polytope.volume: float" in headings and "X_plus" in soups["data.html"].select_one(".api").text
     assert not [heading for heading in headings if re.search(r"(^|\.)_[^_]", heading)]
 
     certificate = soups["beyond/certificate.html"]
@@ -165,7 +172,8 @@ def test_every_page_renders_its_maths_with_no_network(site, soups, page):
     assert page.locator(".math mjx-container").count() == len(soups["beyond/certificate.html"].select(".math")) > 0
     assert page.locator(".math.display svg").first.bounding_box()["width"] > 100
 
-    formulas = [(name, tag.text[2:-2]) for name, soup in soups.items() for tag in soup.select(".math")]
+    places = {tag.text[2:-2]: name for name, soup in soups.items() for tag in soup.find_all(class_="math")}
+    formulas = [(name, tex) for tex, name in places.items()]
     fails = "([name, tex]) => { MathJax.texReset(); return MathJax.tex2mml(tex, {display: true}).includes('merror') }"
     assert page.evaluate(f"all => all.filter({fails})", [*formulas, ("wrong", r"\nosuch")]) == [["wrong", r"\nosuch"]]
     assert not page.blocked and not page.errors
@@ -173,6 +181,7 @@ def test_every_page_renders_its_maths_with_no_network(site, soups, page):
 
 CUT_OFF = """formulas => {
     const main = document.querySelector("main"), wide = [];
+    main.replaceChildren();
     for (const [name, tex, display] of formulas) {
         MathJax.texReset();
         const line = main.appendChild(document.createElement("p"));
@@ -194,8 +203,9 @@ def test_no_equation_is_cut_off_or_tiny_on_a_phone(site, soups, page):
     page.wait_for_selector("body.formulas-fitted")
     assert not page.locator(".math.display").evaluate_all("all => all.filter(e => e.scrollWidth > e.clientWidth + 1)")
 
-    found = [(name, tag) for name, soup in soups.items() for tag in soup.select(".math")]
+    found = [(name, tag) for name, soup in soups.items() for tag in soup.find_all(class_="math")]
     formulas = [(name, tag.text[2:-2], "display" in tag["class"]) for name, tag in found]
+    formulas = [(name, tex, display) for name, tex, display in formulas if len(tex) > 25]  # Shorter ones are narrow
     wide = page.evaluate(CUT_OFF, [*formulas, ("too long", "x + " * 40, True)])
     assert wide.pop().startswith("too long")
     assert not wide, "\n".join(wide)

@@ -40,7 +40,8 @@ def members(node: Definition) -> list[Definition]:
     "The methods and properties that users of a class may call."
     if not isinstance(node, ast.ClassDef) or node.name.startswith("_"):
         return []
-    return [member for member in definitions(node) if not member.name.startswith("_") or member.name == "__call__"]
+    found = [member for member in definitions(node) if member.name != "summary"]  # That one only feeds `repr`
+    return [member for member in found if not member.name.startswith("_") or member.name == "__call__"]
 
 
 def names(source: str) -> Iterator[str]:
@@ -102,7 +103,8 @@ def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = Fal
     else:
         text = f"{level} `{name}` {{#api-{name}}}"
         text += "" if brief else f"\n\n```python\n{dedent(signature(node, lines))}\n```"
-    text = re.sub(r"\bArray\b", "ndarray", text)  # The alias is internal
+    text = re.sub(r"\bArray\b", "ndarray", text)  # The alias is internal, and so are these base classes
+    text = re.sub(r"\((Summary|Frozen|, )+\)", "", text)
     parts = [text, ast.get_docstring(node) or "", "" if owner else attributes(node)]
     return "\n\n".join(parts + [entry(member, lines, name, brief) for member in members(node)])
 

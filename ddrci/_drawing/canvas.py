@@ -134,13 +134,13 @@ def _draw_shadow(panel: Any, points: Array, colour: Any, opacity: float, style: 
     panel.add_patch(patch)
     panel.autoscale_view()
 
-# %% ../../nbs/internals/drawing/canvas.ipynb #d3a4bab0
+# %% ../../nbs/internals/drawing/canvas.ipynb #e498d4a5
 LIMIT_STYLE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 1.2}
 
 
 def _draw_limits(panel: Any, outline: LimitOutline) -> None:
     corners, edges = outline
-    style = LIMIT_STYLE | {"label": "state limits"}
+    style: dict[str, Any] = LIMIT_STYLE | {"label": "state limits"}
     if edges is None:
         _draw_shadow(panel, corners, style.pop("color"), 0, style)
     elif corners.shape[1] == 1:

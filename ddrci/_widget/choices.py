@@ -141,7 +141,7 @@ def pose_problem(given: Problem | None, choice: Choice) -> _Posed:
         return _central_plant(given)
     return given, ["# problem is the one that you gave to explore"]
 
-# %% ../../nbs/internals/widget/choices.ipynb #68fd4daa
+# %% ../../nbs/internals/widget/choices.ipynb #e4cfc06d
 _WITHIN_CODE = [
     "x, u = problem.operating_point",
     "limits = problem.state_limits & ddrci.template_set(P).transformed(np.eye(problem.n), x)",
@@ -154,7 +154,7 @@ def _solve_within(problem: Problem, P: Array, progress: ProgressOption) -> Resul
     x, u = problem.operating_point
     limits = problem.state_limits & template_set(P).transformed(np.eye(problem.n), x)
     found = solve(problem.replace(state_limits=limits, operating_point=(x, u)), progress=progress)
-    return Result(problem, found.set, found.K, method=found.method, notes=found.notes)
+    return Result(problem, found.set, found.law, method=found.method, notes=found.notes)
 
 # %% ../../nbs/internals/widget/choices.ipynb #e883900a
 _FUNCTIONS: dict[str, Callable[..., Result]] = {

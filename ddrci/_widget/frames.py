@@ -28,11 +28,13 @@ def _frame(position: int, name: str, template: str, result: str) -> str:
     )
     return html.replace(' tabindex="0"', "").replace(" Arrow keys move it, and Delete removes it.", "")
 
-# %% ../../nbs/internals/widget/frames.ipynb #9ace3c80
+# %% ../../nbs/internals/widget/frames.ipynb #09442951
 def still_frames(settings: dict[str, tuple[Choice, int]]) -> str:
     "Self-contained HTML that switches among settings of the paper's example, each a choice and an iteration."
-    problem, frames = paper_example(), []
-    solved, largest = cache(partial(attempt_choice, None)), cache(partial(find_largest, None))
+    problem = paper_example()
+    solved = cache(partial(attempt_choice, None))
+    largest = cache(partial(find_largest, None))
+    frames: list[str] = []
     for name, (choice, iteration) in settings.items():
         outcome = solved(choice).at(iteration)
         free = choice.text == FREE
