@@ -43,30 +43,41 @@ def moments_of(unit: Data, lags: int, offset: bool) -> Moments:
     from_inputs = np.arange(len(factor)) % channels >= unit.n
     return Moments(past, now, following / noise, from_inputs, lags, min(len(rows), unit.T / unit.every))
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #837546e4
+# %% ../../nbs/internals/statement/memory_fit.ipynb #2bb2292c
+def _powers(F: Array, lags: int) -> Array:
+    "The matrices in front of G z(t - j), oldest first."
+    powers = [np.eye(len(F))]
+    for _ in range(lags - 1):
+        powers.append(F @ powers[-1])
+    powers[-1] = np.linalg.solve(powers[0] - F, powers[-1])
+    return np.array(powers[::-1])
+
+
 def filter_states(moments: Moments, F: Array, G: Array) -> Array:
     "The columns that η would have in the triangular factor."
-    blocks = [G]
-    for _ in range(moments.lags - 1):
-        blocks.append(F @ blocks[-1])
-    blocks[-1] = np.linalg.solve(np.eye(len(F)) - F, blocks[-1])
-    return moments.past @ np.hstack(blocks[::-1]).T
+    return moments.past @ np.hstack(list(_powers(F, moments.lags) @ G)).T
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #41e77a26
+# %% ../../nbs/internals/statement/memory_fit.ipynb #d6529c3f
 _INPUT_WEIGHT = 3.0  # A reckless controller moves the input about this much more than an experiment does
+
+
+def _solved(columns: Array, targets: Array) -> Array:
+    "Least squares, for columns of any size."
+    sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    return (np.linalg.lstsq(columns / sizes, targets, rcond=1e-11)[0].T / sizes).T
 
 
 def _weights(moments: Moments) -> Array:
     return np.where(moments.from_inputs, _INPUT_WEIGHT, 1.0)[:, None]
 
 
-def _weighted_errors(moments: Moments, F: Array, G: Array) -> Array:
-    "The errors of the best prediction from z and η, with a column for each output."
-    weights = _weights(moments)
-    columns, targets = weights * np.c_[moments.now, filter_states(moments, F, G)], weights * moments.following
-    return targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-12)[0]
+def _predictor(moments: Moments, F: Array, G: Array) -> tuple[Array, Array]:
+    "The best prediction from z and η: its matrix E on η, and its errors, with a column for each output."
+    weights, columns = _weights(moments), np.c_[moments.now, filter_states(moments, F, G)]
+    model = _solved(weights * columns, weights * moments.following)
+    return model[moments.now.shape[1] :].T, moments.following - columns @ model
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #d8e17c0f
+# %% ../../nbs/internals/statement/memory_fit.ipynb #128f95d8
 class FilterFit(NamedTuple):
     "A filter, and its errors on the worst output. The long model's error is 1."
 
@@ -78,7 +89,7 @@ class FilterFit(NamedTuple):
 
 
 def _judged(moments: Moments, F: Array, G: Array) -> FilterFit:
-    errors = _weighted_errors(moments, F, G) / _weights(moments)
+    errors = _predictor(moments, F, G)[1]
     whole, part = (np.linalg.norm(rows, axis=0).max() for rows in (errors, errors[moments.from_inputs]))
     return FilterFit(F, G, float(whole), float(part))
 
@@ -99,49 +110,62 @@ def _first_guess(moments: Moments, size: int) -> tuple[Array, Array]:
     step = np.linalg.lstsq(np.c_[past @ to_state, now], np.c_[past[:, channels:], now] @ to_state, rcond=None)[0].T
     return step[:, :size], step[:, size:]
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #a0b97684
+# %% ../../nbs/internals/statement/memory_fit.ipynb #230cef1b
 _FORGOTTEN = 0.02  # The most that is left of the slowest mode after L samples
 _POLE_SHRINKS = 0.99, 0.5  # Of the first guess, one for each start
-_MOST_EVALUATIONS = 40  # A filter of the right size needs about 15, and a wrong one gains little from more
+_TOLERANCE = 1e-4  # A step that gains less than this share of the cost ends the search
+_MOST_EVALUATIONS = 25  # A filter of the right size needs about 10, and a wrong one gains little from more
 
 
 def _stable(F: Array, lags: int) -> Array:
     radius = np.abs(np.linalg.eigvals(F)).max()
     return F / max(1, radius / _FORGOTTEN ** (1 / lags))
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #4ada8fa1
-def _starts(moments: Moments, smaller: FilterFit) -> Iterator[Array]:
-    "Matrices [F G] with one state more than `smaller`."
+# %% ../../nbs/internals/statement/memory_fit.ipynb #bbbee6c1
+def _starts(moments: Moments, smaller: FilterFit) -> Iterator[tuple[Array, Array]]:
+    "Pairs (F, G) with one state more than `smaller`."
     size = len(smaller.F) + 1
     F, G = _first_guess(moments, size)
     for shrink in _POLE_SHRINKS:
-        yield np.c_[shrink * _stable(F, moments.lags), G]
+        yield shrink * _stable(F, moments.lags), G
     if size > 1:
-        grown = np.c_[np.pad(smaller.F, (0, 1)), np.pad(smaller.G, [(0, 1), (0, 0)])]
-        grown[-1, :size] = 1 / size
-        yield grown
+        grown = np.pad(smaller.F, (0, 1))
+        grown[-1] = 1 / size
+        yield grown, np.pad(smaller.G, [(0, 1), (0, 0)])
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #d7a09a3e
-def _refined(moments: Moments, start: Array) -> tuple[float, FilterFit]:
-    "The local minimum near [F G], after its cost."
+# %% ../../nbs/internals/statement/memory_fit.ipynb #a54e9915
+def _best_input_matrix(past: Array, following: Array, F: Array, E: Array) -> tuple[Array, Array]:
+    "G and its errors. `past` is by row, channel and lag, and both arguments are free of z(t)."
+    design = np.tensordot(past, E @ _powers(F, past.shape[2]), axes=1)
+    design = design.transpose(0, 2, 3, 1).reshape(following.size, -1)
+    G = _solved(design, following.ravel())
+    return G.reshape(len(F), -1), following.ravel() - design @ G
 
-    def split(entries: Array) -> tuple[Array, Array]:
-        F, G = np.hsplit(entries.reshape(start.shape), [len(start)])
-        return _stable(F, moments.lags), G
+# %% ../../nbs/internals/statement/memory_fit.ipynb #3d68d174
+def _refined(moments: Moments, F: Array, G: Array) -> tuple[float, FilterFit]:
+    "The local minimum near a filter, after its cost."
+    weights, size = _weights(moments), len(F)
+    weighted = moments._replace(now=weights * moments.now)
+    past, following = (_beyond_present(weighted, weights * block) for block in (moments.past, moments.following))
+    past = past.reshape(len(past), moments.lags, -1).swapaxes(1, 2).copy()
 
-    def errors(entries: Array) -> Array:
-        return _weighted_errors(moments, *split(entries)).ravel()
+    def filter_of(entries: Array) -> tuple[Array, Array, Array]:
+        F, E = np.vsplit(entries.reshape(-1, size), [size])
+        F = _stable(F, moments.lags)
+        return F, *_best_input_matrix(past, following, F, E)
 
-    end = least_squares(errors, start.ravel(), x_scale="jac", ftol=1e-3, max_nfev=_MOST_EVALUATIONS)
-    return end.cost, _judged(moments, *split(end.x))
+    E = _predictor(moments, F, G)[0]
+    start = np.vstack([F, E / max(np.abs(E).max(), 1e-300)]).ravel()
+    end = least_squares(lambda entries: filter_of(entries)[2], start, ftol=_TOLERANCE, max_nfev=_MOST_EVALUATIONS)
+    return end.cost, _judged(moments, *filter_of(end.x)[:2])
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #08dea174
+# %% ../../nbs/internals/statement/memory_fit.ipynb #c376e12e
 def filters_by_size(moments: Moments, most: int) -> Iterator[FilterFit]:
     "The best filter that is found with 0, 1, ... `most` states."
     fit = _judged(moments, np.zeros((0, 0)), np.zeros((0, moments.now.shape[1])))
     yield fit
     for _ in range(most):
-        ends = [_refined(moments, start) for start in _starts(moments, fit)]
+        ends = [_refined(moments, *start) for start in _starts(moments, fit)]
         larger = min(ends, key=lambda end: end[0])[1]
         fit = larger._replace(drop=fit.error / max(larger.error, 1))
         yield fit
