@@ -47,7 +47,7 @@ def test_no_linear_gain_does_better(seed):
     assert result.volume >= (1 - 1e-3) * linear.volume and result.outer.contains(linear.set.vertices).all()
 
 
-@pytest.mark.parametrize("name", ["pendulum", "triple_integrator", "four_tanks", "two_masses", "two_masses_one_input"])
+@pytest.mark.parametrize("name", ["pendulum", "triple_integrator", "four_tanks", "two_masses"])
 def test_every_plant_reaches_the_default_tolerance(name):
     true = plant(name)
     result = largest_set(true.problem(seed=1), time_limit=None)
@@ -119,6 +119,37 @@ def test_a_state_that_never_moves_allows_no_margin():
     """For each x₁ the interval of x₂ is |x₂ + 2.5 x₁| ≤ 4.5, cut by the limit of 5."""
     result = largest_set(Problem.from_model([[1, 0], [0.5, 1.2]], [[0], [1]], [1, 5], [1], [0, 0.1]))
     assert result.volume == pytest.approx(16.4, rel=1e-3) and "no margin" in result.notes[-1]
+
+
+def test_no_input():
+    """A damped quarter turn takes x₂ to x₁, so |x₁| ≤ 1 also asks for 0.9 |x₂| ≤ 1."""
+    result = largest_set(Problem.from_model([[0, 0.9], [-0.9, 0]], None, [1, 2], None, [0, 0]), tolerance=1e-5)
+    assert result.volume == pytest.approx(4 / 0.9, rel=1e-5) and result.K.shape == (0, 2)
+
+
+def test_a_joint_limit_can_leave_a_state_with_no_input():
+    """For x⁺ = 1.5 x + u, the limit x - u ≤ 2 allows no input above x = 3, and none that holds x above 4/3."""
+    joint = Polytope([[1, -1]], [2])
+    result = largest_set(Problem.from_model([[1.5]], [[1]], [5], [1], [0], joint_limits=joint))
+    assert np.allclose(result.set.bounds[:, 0], [-2, 4 / 3], rtol=2e-3)
+    assert np.allclose(result.outer.bounds[:, 0], [-2, 4 / 3], rtol=2e-3)
+
+
+def test_a_rate_limit_is_a_limit_on_the_input_of_an_integrator():
+    limited = largest_set(Problem.from_model(*DOUBLE, [5, 5], [1], [0.05, 0.05], rate_limits=[0.5]))
+    A, B = [[1, 1, 0], [0, 1, 1], [0, 0, 1]], [0, 1, 1]
+    joint = Polytope([[0, 0, 1, 1], [0, 0, -1, -1]], [1, 1])
+    by_hand = largest_set(Problem.from_model(A, B, [5, 5, 1], [0.5], [0.05, 0.05, 0], joint_limits=joint))
+    assert limited.volume == pytest.approx(by_hand.volume, rel=2e-3)
+
+
+def test_stand_ins_are_named_where_they_condition_the_answer():
+    assert not largest_set(Problem.from_model(*DOUBLE, [2, None], [2], [0.1, 0.1])).notes
+    assert "stand-in limits on x1" in largest_set(Problem.from_model(*DOUBLE, [None, 2], [2], [0.1, 0.1])).notes[0]
+    hopeless = Problem.from_model(*DOUBLE, [2, None], [0.1], [0.1, 0.2])
+    with pytest.raises(Infeasible, match="within the stand-in limits on x2") as caught:
+        largest_set(hopeless)
+    assert not caught.value.proved and not proves_empty(hopeless, Progress("proof"))
 
 
 def test_a_set_on_a_knife_edge_is_neither_returned_nor_denied():

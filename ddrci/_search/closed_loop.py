@@ -35,7 +35,7 @@ def spectral_radius(A: Array) -> float:
     "The size of the largest pole."
     return float(np.abs(np.linalg.eigvals(A)).max())
 
-# %% ../../nbs/internals/search/closed_loop.ipynb #c599474d
+# %% ../../nbs/internals/search/closed_loop.ipynb #35d34065
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
     "A scaled problem under u = K x, in the coordinates y of x = center + axes y."
@@ -65,7 +65,9 @@ class ClosedLoop:
     @cached_property
     def decay(self) -> float:
         "The share by which the slowest mode shrinks in a step."
-        return 1 - max(spectral_radius(member.center[:, :-1]) for member in self.members)
+        return 1 - max(
+            spectral_radius(model[:, :-1]) for model in [self.central, *(one.center for one in self.members)]
+        )
 
     @property
     def is_known(self) -> bool:

@@ -42,7 +42,7 @@ def _enclosing_box(rows: Array, working: Array) -> tuple[Array, Array]:
     rows = np.vstack([rows, axes[free] / working[free, None]])
     return np.where(free, working, _CLEAR * maximize_each(axes, rows, np.ones(len(rows)), _VERY_FAR)[0]), free
 
-# %% ../../nbs/internals/search/gain_setting.ipynb #c46b0b8a
+# %% ../../nbs/internals/search/gain_setting.ipynb #e15042f6
 class GainSetting(NamedTuple):
     setting: Setting
     K: Array  # The gain in its coordinates
@@ -50,8 +50,11 @@ class GainSetting(NamedTuple):
     stand_ins: Array  # For each state, whether a stand-in limit bounds it
 
 
-def gain_setting(problem: Problem, K: Array) -> GainSetting | None:
-    "The setting for a gain in the user's units, or `None` if the loop does not rest within the limits."
+_ROOM = 4  # A stand-in is at least this many times as far out as the disturbance can take the state
+
+
+def gain_setting(problem: Problem, K: Array, reach: Array) -> GainSetting | None:
+    "For a gain in the user's units and the `reach` of the disturbance; `None` if the loop rests outside the limits."
     scaled, n = problem.scaled, problem.n
     stable = slowest_pole(problem, K) < 1 - ON_THE_CIRCLE
     K = K * problem.scaling.state / problem.scaling.input[:, None]
@@ -61,7 +64,8 @@ def gain_setting(problem: Problem, K: Array) -> GainSetting | None:
         return None
     F, setting = limits.F / limits.b[:, None], Setting.of(problem)
     low, high = scaled.state_limits.bounds
-    distances, free = _enclosing_box(_limits_ahead(F, setting.plant.A + setting.plant.B @ K), np.r_[high, -low])
+    working = np.maximum([high, -low], np.minimum(_ROOM * reach, _VERY_FAR / 2)).ravel()
+    distances, free = _enclosing_box(_limits_ahead(F, setting.plant.A + setting.plant.B @ K), working)
 
     unit = np.maximum(distances[:n], distances[n:])
     H = np.vstack([F, np.diag(1 / distances[:n]), -np.diag(1 / distances[n:])]) * unit / (1 - MARGIN)

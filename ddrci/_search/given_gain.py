@@ -37,11 +37,11 @@ def as_gain(problem: Problem, K: Any) -> Array:
     K = as_matrix(K, "K", problem.input_names, problem.state_names[:width])
     return np.pad(K, [(0, 0), (0, problem.n - width)])
 
-# %% ../../nbs/internals/search/given_gain.ipynb #00804c65
+# %% ../../nbs/internals/search/given_gain.ipynb #a7b17f82
 def slowest_pole(problem: Problem, K: Array) -> float:
-    "The size of the largest closed-loop pole among the central models of the members."
-    n = problem.n
-    return max(spectral_radius(one.center[:, :n] + one.center[:, n:-1] @ K) for one in problem.models.members)
+    "The size of the largest closed-loop pole among the central models of the members, and of the whole set."
+    n, sets = problem.n, (problem.models, *problem.models.members)
+    return max(spectral_radius(one.center[:, :n] + one.center[:, n:-1] @ K) for one in sets)
 
 
 def sign_advice(problem: Problem, K: Array) -> str:
@@ -61,7 +61,7 @@ def sign_notes(problem: Problem, K: Array) -> list[str]:
         return ["this gain makes the plant slower and -K makes it faster; if it came from dlqr or place, pass -K"]
     return []
 
-# %% ../../nbs/internals/search/given_gain.ipynb #b0e38348
+# %% ../../nbs/internals/search/given_gain.ipynb #f57dbba3
 ON_THE_CIRCLE = 1e-7  # Rounding moves a double pole at 1 by about this much
 
 
@@ -70,10 +70,11 @@ def check_stable(problem: Problem, K: Array) -> None:
     pole = slowest_pole(problem, K)
     if pole <= 1 + ON_THE_CIRCLE:
         return
-    if problem.m == 0:
-        raise Infeasible(f"No invariant set exists: the plant has a pole of size {pole:.6g}.", None, "plant", True)
-    advice = sign_advice(problem, K)
     known = problem.data is None and len(problem.models.members) == 1
+    if problem.m == 0:
+        model = "the plant" if known else "a feasible model"
+        raise Infeasible(f"No invariant set exists: {model} has a pole of size {pole:.6g}.", None, "plant", True)
+    advice = sign_advice(problem, K)
     raise Infeasible(
         f"This gain has no invariant set: the closed loop {'has' if known else 'of a feasible model has'} a pole of "
         f"size {pole:.6g}, and is unstable. {advice or 'Use another gain; `solve(problem)` looks for one.'}",

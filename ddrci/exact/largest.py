@@ -45,7 +45,7 @@ def _inner(outer: OuterBound, slack: float, least: float, margin: float = MARGIN
                 break
     return None
 
-# %% ../../nbs/beyond/largest_set.ipynb #364e5252
+# %% ../../nbs/beyond/largest_set.ipynb #97c03e03
 _PRECISION = "reached the limit of numerical precision"
 _FIRST_SLACK = 0.03
 _MAX_ROUNDS = 20_000
@@ -55,6 +55,7 @@ _WORTHLESS = 1e-3  # A set with less than this share of the outer bound's volume
 def _squeeze(outer: OuterBound, found: list[OuterBound], tolerance: float) -> str:
     "Add ever larger invariant sets to `found`. Returns the reason to give if the gap is still too wide."
     slack, volume = _FIRST_SLACK, 0.0
+    outer.clock.update(0.0, "no set yet")
     while slack >= 2 * MARGIN:
         while outer.cut(accept=1 + slack):
             if outer.facets > _MAX_FACETS or outer.rounds > _MAX_ROUNDS:

@@ -79,7 +79,7 @@ def _search(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -
         return True
     return not few and setting.n <= _MAX_CUT_STATES and _by_cuts(setting, K, incumbent, clock)
 
-# %% ../../nbs/beyond/set_for.ipynb #9a3b8efe
+# %% ../../nbs/beyond/set_for.ipynb #e33b8a78
 def _shortfall(local: GainSetting, incumbent: Incumbent, clock: Progress) -> str:
     "What is known of the volume that is missing."
     ideal = vertex_free_set(local.setting.central(), local.K, Incumbent(), clock)
@@ -91,7 +91,9 @@ def _shortfall(local: GainSetting, incumbent: Incumbent, clock: Progress) -> str
 def _stand_in_notes(problem: Problem, local: GainSetting, region: Polytope) -> list[str]:
     if local.stand_ins.any():
         names = ", ".join(np.array(problem.state_names)[local.stand_ins])
-        return [f"your limits do not bound {names} under this gain, so the set is the largest within the stand-ins"]
+        return [
+            f"your limits do not bound {names} under this gain, so the set is the largest only within stand-in limits"
+        ]
     beyond = (region.bounds - problem.scaled.state_limits.bounds) * [[-1], [1]] > 0
     if beyond[:, : problem.measured].any():
         return ["your own limits bound this gain's set, so it was allowed to reach past the stand-ins"]
@@ -103,14 +105,16 @@ def _result(problem: Problem, K: Array, local: GainSetting, design: Design, note
     notes = notes + _stand_in_notes(problem, local, region) + sign_notes(problem, K)
     return Result(problem, problem.scaling.unscaled_set(region), K, method="set_for", notes=notes)
 
-# %% ../../nbs/beyond/set_for.ipynb #697e8edd
-def _prove_none(problem: Problem, K: Array, clock: Progress) -> None:
-    "Raise `Infeasible` if a state that breaks a limit can be reached from rest."
-    if slowest_pole(problem, K) < 1 - ON_THE_CIRCLE:
-        reachable = Reachable(closed_loop(problem, K), clock)
-        limits = loop_limits(problem, reachable.loop)
-        reachable.extend(np.vstack([limits.F, reachable.loop.axes]))
-        check_reachable(problem, K, limits, reachable)
+# %% ../../nbs/beyond/set_for.ipynb #d0bc4253
+def _reach_from_rest(problem: Problem, K: Array, clock: Progress) -> Array:
+    "How far the disturbance takes each scaled state. Raises `Infeasible` if that breaks a limit."
+    if slowest_pole(problem, K) > 1 - ON_THE_CIRCLE:
+        return np.zeros(problem.n)
+    loop = closed_loop(problem, K)
+    reachable, limits = Reachable(loop, clock), loop_limits(problem, loop)
+    reachable.extend(np.vstack([limits.F, loop.axes]))
+    check_reachable(problem, K, limits, reachable)
+    return np.abs(reachable.points @ loop.axes.T).max(axis=0)
 
 # %% ../../nbs/beyond/set_for.ipynb #c50d14b9
 def _not_found(problem: Problem, K: Array, local: GainSetting | None, clock: Progress) -> BaseException:
@@ -130,7 +134,7 @@ def _not_found(problem: Problem, K: Array, local: GainSetting | None, clock: Pro
         f"No set was found for this gain, though one may exist: {cause} {sign_advice(problem, K)}".strip()
     )
 
-# %% ../../nbs/beyond/set_for.ipynb #b01aebf1
+# %% ../../nbs/beyond/set_for.ipynb #f153a134
 def set_for(
     problem: Problem,
     K: ArrayLike | None,  # The gain of u = ū + K (x - x̄): minus that of `dlqr`. `None` if there is no input
@@ -142,10 +146,10 @@ def set_for(
     check_problem(problem)
     clock, gain = Progress("set_for", progress, time_limit), as_gain(problem, K)
     check_stable(problem, gain)
-    local, incumbent = gain_setting(problem, gain), incumbent_for(clock)
+    local, incumbent = None, incumbent_for(clock)
     within_tolerance, shortfall = False, ""
     with clock:
-        _prove_none(problem, gain, clock)
+        local = gain_setting(problem, gain, _reach_from_rest(problem, gain, clock))
         within_tolerance = local is not None and _search(local.setting, local.K, incumbent, clock)
         if local is not None and incumbent.designs and not within_tolerance:
             shortfall = _shortfall(local, incumbent, clock)

@@ -51,9 +51,9 @@ def _watched(limits: LoopLimits, reachable: Reachable) -> Array:
         rows = one_of_each_pair(loop.mirror(rows))
     return rows[np.sort(np.unique(rows.round(12) + 0.0, axis=0, return_index=True)[1])]
 
-# %% ../../nbs/beyond/smallest_set.ipynb #66f950ec
+# %% ../../nbs/beyond/smallest_set.ipynb #b6582f0d
 _PROBES = 200  # Directions in which the two bounds are compared
-_FINISHING = 0.1  # The share of the time limit that is kept for the certificate
+_FINISHING = 1.5  # Certifying and measuring the set takes about as long as this many rounds
 _MAX_ROUNDS = 60  # A usual round adds half as many facets again, so this is reached only if they add few
 
 
@@ -71,6 +71,7 @@ def _close_in(sandwich: Sandwich, limits: LoopLimits, probes: Array, clock: Prog
         excess, rows = _volume_excess(sandwich, probes), len(sandwich.tube.b)
         if excess <= goal.tolerance and _fits(sandwich, limits):
             return None
+        clock.found(reserve=_FINISHING * clock.since_update)
         clock.update(rows / goal.max_rows, f"at most {excess:.1%} too large")
         if rows > 0.95 * goal.max_rows:
             return "reached its cap on facets (raise max_facets for more)"
@@ -154,7 +155,7 @@ def _not_found(problem: Problem, sandwich: Sandwich | None, limits: LoopLimits, 
         )
     return Infeasible(f"No set was found for this gain, though one may exist: {cause}.")
 
-# %% ../../nbs/beyond/smallest_set.ipynb #4dfc2231
+# %% ../../nbs/beyond/smallest_set.ipynb #a15c5807
 def smallest_set(
     problem: Problem,
     K: ArrayLike | None,  # The gain of u = ū + K (x - x̄): minus that of `dlqr`. `None` if there is no input
@@ -180,7 +181,7 @@ def smallest_set(
         goal = Goal(reachable, tolerance, max_facets, _rounding(problem, loop))
         if first := first_tube(reachable, watched, goal, clock):
             sandwich = Sandwich(first, reachable, goal)
-            clock.found(reserve=_FINISHING * (time_limit or 0))
+            clock.found()
             why = _close_in(sandwich, limits, probes, clock)
             reachable.learn(sandwich.tube.F)
             reachable.extend(np.vstack([watched, probes]))
