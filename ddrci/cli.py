@@ -25,13 +25,13 @@ from .errors import Error, Infeasible, SolverFailure
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/reference/command_line.ipynb #5903d556
+# %% ../nbs/reference/command_line.ipynb #05ba3940
 class _Ending(NamedTuple):
     code: int
     text: str
     fields: dict[str, Any]
 
-
+# %% ../nbs/reference/command_line.ipynb #61bbed71
 def _run(arguments: Namespace) -> _Ending:
     from ddrci._commands import commands, output, solve
     from ddrci._common.activity import working

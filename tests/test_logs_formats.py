@@ -362,6 +362,13 @@ def test_labview(tmp_path, form):
     assert check(write(tmp_path, LABVIEW[form], "log.lvm")).sample_time == 0.25
 
 
+def test_an_unused_labview_comment_is_empty(tmp_path):
+    with pytest.raises(InvalidInput, match="Comment is empty"):
+        read_log(write(tmp_path, lvm().replace("valve opened", "")), "Comment", "pump")
+    with pytest.raises(InvalidInput, match="holds 'valve opened'"):
+        read_log(write(tmp_path, lvm()), "Comment", "pump")
+
+
 @pytest.mark.parametrize("x_columns", ["No", "One"])
 def test_a_pause_between_labview_segments(tmp_path, x_columns):
     path = write(tmp_path, lvm(x_columns, segments=[(0, 10, "00"), (10, N, "07.5")]), "log.lvm")

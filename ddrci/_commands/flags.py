@@ -10,7 +10,7 @@ import re
 # %% auto #0
 __all__ = ['in_flags']
 
-# %% ../../nbs/internals/commands/flags.ipynb #ce1f2fd2
+# %% ../../nbs/internals/commands/flags.ipynb #bad73144
 _KEYWORDS = "every|memory|margin|disturbance|tolerance|iterations|solver|max_facets|time_limit|rows|skip"
 _VALUE = r"""(?:"(\w+)"|([-+]?\d[\w+-]*(?:\.\d[\w+-]*)?))"""
 _RULES = [
@@ -28,14 +28,16 @@ _RULES = [
     (r"\b(joint|rate)_limits\b", r"--\1-limit"),
     (r"`solve\(problem\)`(?! finds one, as)", "`ddrci solve` without --gain"),
     (r"`solve\(problem\)` finds one, as its result's `.K`", "`ddrci solve` without --gain finds one"),
-    (r"`solve`", "--method solve"),
+    (rf"^({_KEYWORDS}|K|P) (?=is |must |multiplies |has shape)", r"--\1 "),
+    (r"^--K ", "--gain "),
+    (r"`solve`|\bddrci\.solve\b", "--method solve"),
     (r"`?\blargest_set\b`?", "--method largest"),
     (r"`?\bsolve_log\b`?", "--auto"),
     (r"`?\binspect_log\b`?", "`ddrci inspect`"),
     (r"(--[\w-]+) (?=[\s.,;)]|$)", r"\1"),
 ]
 
-
+# %% ../../nbs/internals/commands/flags.ipynb #1882a177
 def in_flags(message: str) -> str:
     parts = re.split(r"((?<!\w)'[^'\n]*'(?!\w))", message)
     for pattern, flag in _RULES:

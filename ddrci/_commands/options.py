@@ -99,7 +99,7 @@ def _assumption_options(parser: ArgumentParser) -> None:
     add("--joint-limit", action="append", metavar="INEQUALITY", help="on states and inputs, like '|x1 - 2 u| <= 0.5'")
     add("--operating-point", action="append", metavar="NAME=VALUE", help="of each state and input; or chosen for you")
 
-# %% ../../nbs/internals/commands/options.ipynb #26f04a9e
+# %% ../../nbs/internals/commands/options.ipynb #4617cbaf
 METHOD_OPTIONS = {
     "solve": ("P", "max_facets", "time_limit"),
     "algorithm1": ("P", "dilated", "solver"),
@@ -109,7 +109,7 @@ METHOD_OPTIONS = {
     "smallest": ("gain", "tolerance", "max_facets", "time_limit"),
 }
 
-
+# %% ../../nbs/internals/commands/options.ipynb #bc68dafa
 def _method_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHOD_OPTIONS, help="solve unless given, or set-for with a --gain")

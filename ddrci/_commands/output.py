@@ -145,8 +145,13 @@ def json_fields(outcome: Any) -> dict[str, Any]:
         }
     return fields
 
-# %% ../../nbs/internals/commands/output.ipynb #b988a914
-_ENDINGS = {"save": (".json", ""), "mat": (".mat",), "c": (".c",), "plot": (".png", ".pdf", ".svg", ".jpg", ".eps")}
+# %% ../../nbs/internals/commands/output.ipynb #da3cbdf3
+_ENDINGS = {
+    "save": (".json", ""),
+    "mat": (".mat",),
+    "c": (".c", ".cpp"),
+    "plot": (".png", ".pdf", ".svg", ".jpg", ".eps"),
+}
 
 
 def _outputs(arguments: Namespace) -> dict[str, str]:

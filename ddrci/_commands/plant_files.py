@@ -21,29 +21,22 @@ from ..polytope import Polytope
 # %% auto #0
 __all__ = ['read_plant']
 
-# %% ../../nbs/internals/commands/plant_files.ipynb #d347c9a4
+# %% ../../nbs/internals/commands/plant_files.ipynb #c0566fde
 _MATRICES = ("A", "B", "E")
 _SETS = ("state_limits", "input_limits", "joint_limits", "rate_limits", "disturbance")
-_OTHERS = ("c", "state_names", "input_names", "sample_time")
+_KEYS = (*_MATRICES, "c", *_SETS, "state_names", "input_names", "sample_time")
 
 
 def _as_in_json(key: str, value: Any) -> Any:
     if key in _MATRICES:
         return value
     if value.dtype.names:
-        return {
-            field: np.squeeze(value[field].item()) if field == "b" else value[field].item()
-            for field in value.dtype.names
-        }
+        return {"A": value["A"].item(), "b": np.ravel(value["b"].item())}
     if key.endswith("names"):
         return [str(np.ravel(name)[0]).strip() for name in value.ravel()]
-    return (
-        value.item()
-        if value.size == 1 and key != "c"
-        else np.squeeze(value).reshape(-1, *np.squeeze(value).shape[1:]).tolist()
-    )
+    return np.squeeze(value).tolist()
 
-# %% ../../nbs/internals/commands/plant_files.ipynb #42f0232e
+# %% ../../nbs/internals/commands/plant_files.ipynb #69e25802
 def _variables(raw: bytes) -> dict[str, Any]:
     "What the file holds. Pickled objects are left closed."
     if raw.startswith(b"PK"):
@@ -52,17 +45,16 @@ def _variables(raw: bytes) -> dict[str, Any]:
         arrays = loadmat(io.BytesIO(raw))
     else:
         return dict(json.loads(raw).items())
-    known = _MATRICES + _SETS + _OTHERS
-    return {key: _as_in_json(key, arrays[key]) if key in known else None for key in arrays if not key.startswith("__")}
+    return {key: _as_in_json(key, arrays[key]) if key in _KEYS else None for key in arrays if not key.startswith("__")}
 
-# %% ../../nbs/internals/commands/plant_files.ipynb #f1e7c926
+# %% ../../nbs/internals/commands/plant_files.ipynb #dd0ec699
 def _as_limits(value: Any, channels: int) -> Any:
     if isinstance(value, dict) and set(value) == {"A", "b"} and np.ndim(value["A"]) == 2:
         return Polytope(value["A"], np.atleast_1d(value["b"]))
     is_pair = isinstance(value, list) and len(value) == 2 and not any(isinstance(end, list) for end in value)
     return [value] if channels == 1 and is_pair else value
 
-
+# %% ../../nbs/internals/commands/plant_files.ipynb #815953f7
 def _matrices(plant: dict[str, Any], path: str) -> dict[str, Any]:
     "A, B and E as matrices. A plant without inputs has a B with no columns."
     A = np.atleast_2d(as_array(plant["A"], f"A in {path}"))
@@ -72,33 +64,32 @@ def _matrices(plant: dict[str, Any], path: str) -> dict[str, Any]:
         matrices[key] = matrix if matrix.ndim > 1 else matrix.reshape((1, -1) if len(A) == 1 else (-1, 1))
     return matrices
 
-# %% ../../nbs/internals/commands/plant_files.ipynb #03642e8b
+# %% ../../nbs/internals/commands/plant_files.ipynb #98f97e84
 _MAX_BYTES = 10**8
 
 
-def read_plant(path: str) -> dict[str, Any]:
-    "The arguments of `Problem.from_model` that a file gives, and perhaps `E`."
+def _known_variables(path: str) -> dict[str, Any]:
     raw = read_bytes(path, _MAX_BYTES)
     try:
-        plant = _variables(raw)
+        variables = _variables(raw)
     except Exception as error:  # Each of the libraries has its own errors for a damaged file
         raise InvalidInput(
             f"{path} cannot be read as a plant ({type(error).__name__}: {str(error)[:200]}). Save plain matrices A "
             "and B in a JSON object, an .npz file or a .mat file up to -v7."
         ) from None
-    if plant.get("A") is None:
+    if variables.get("A") is None:
         raise InvalidInput(f"{path} has no matrix A. A plant file holds A and B; a saved result is for `ddrci verify`.")
-    known = _MATRICES + _SETS + _OTHERS
-    if unknown := [key for key in plant if key not in known]:
-        warnings.warn(f"{path}: {', '.join(unknown)} not used. The known keys are {', '.join(known)}.", stacklevel=1)
-    plant = {key: value for key, value in plant.items() if key in known and key not in _MATRICES} | _matrices(
-        plant, path
-    )
-    n, m = len(plant["A"]), plant["B"].shape[-1]
-    sizes = {
-        "state_limits": n,
-        "input_limits": m,
-        "rate_limits": m,
-        "disturbance": plant["E"].shape[-1] if "E" in plant else n,
-    }
-    return plant | {key: _as_limits(plant[key], sizes.get(key, 0)) for key in _SETS if key in plant}
+    if unknown := [key for key in variables if key not in _KEYS]:
+        warnings.warn(f"{path}: {', '.join(unknown)} not used. The known keys are {', '.join(_KEYS)}.", stacklevel=1)
+    return {key: value for key, value in variables.items() if key in _KEYS and value is not None}
+
+# %% ../../nbs/internals/commands/plant_files.ipynb #caeed6b1
+def read_plant(path: str) -> dict[str, Any]:
+    "The arguments of `Problem.from_model` that a file gives, and perhaps `E`."
+    variables = _known_variables(path)
+    plant = {key: value for key, value in variables.items() if key not in _MATRICES} | _matrices(variables, path)
+    n = len(plant["A"])
+    m = plant["B"].shape[-1]
+    channels = {"state_limits": n, "input_limits": m, "rate_limits": m, "joint_limits": n + m}
+    channels["disturbance"] = plant.get("E", plant["A"]).shape[-1]
+    return plant | {key: _as_limits(plant[key], channels[key]) for key in _SETS if key in plant}

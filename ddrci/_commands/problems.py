@@ -113,7 +113,7 @@ def _disturbance(arguments: Namespace, states: _Signals, stated: dict[str, Any])
         name: text if text == "auto" else parse_range(text) for name, text in zip(states.names, values, strict=True)
     }
 
-# %% ../../nbs/internals/commands/problem_options.ipynb #53d7dff8
+# %% ../../nbs/internals/commands/problem_options.ipynb #ac12cbf5
 def reading_form(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("sheet", "delimiter", "decimal", "encoding")}
 
@@ -121,7 +121,7 @@ def reading_form(arguments: Namespace) -> dict[str, Any]:
 def _column_texts(arguments: Namespace, kind: str) -> list[str]:
     return [text for text in getattr(arguments, kind) if (kind, text) != ("input", "none")]
 
-
+# %% ../../nbs/internals/commands/problem_options.ipynb #02401959
 def log_of(arguments: Namespace) -> Log:
     "The log that the options name, at its own rate."
     states, inputs, parameters, exogenous = (
@@ -133,14 +133,14 @@ def log_of(arguments: Namespace) -> Log:
         arguments.logs, states, inputs, arguments.rows, arguments.skip or (), time, **options, **reading_form(arguments)
     )
 
-# %% ../../nbs/internals/commands/problem_options.ipynb #379ca26b
+# %% ../../nbs/internals/commands/problem_options.ipynb #924e959f
 def _column_limits(arguments: Namespace, kind: str, signals: _Signals) -> Any:
     texts = _column_texts(arguments, kind)
     for text in (text for text in texts if kind in ("parameter", "exogenous") and column_of(text) == text):
         raise InvalidInput(f"--{kind} {text} needs the range that it has in use. Write --{kind} {text}=LOW:HIGH.")
     return _limits(f"--{kind}", [f"{text}=" if column_of(text) == text else text for text in texts], signals)
 
-
+# %% ../../nbs/internals/commands/problem_options.ipynb #c6cf654d
 def log_options(arguments: Namespace, log: Log) -> dict[str, Any]:
     "The keywords of `Problem` for the limits and the disturbance."
     data = log.data
@@ -169,12 +169,12 @@ def _pairs(plants: list[dict[str, Any]], arguments: Namespace) -> list[tuple[Arr
 def _equal(one: Any, other: Any) -> bool:
     return bool(to_json(one) == to_json(other))
 
-# %% ../../nbs/internals/commands/problem_options.ipynb #a0d64991
+# %% ../../nbs/internals/commands/problem_options.ipynb #ccea7411
 def _plant_limits(kind: str, arguments: Namespace, signals: _Signals, plant: dict[str, Any]) -> Any:
     texts = [f"{text}=" if text in signals.names else text for text in _column_texts(arguments, kind)]
     return _limits(f"--{kind}", texts, signals, plant.get(f"{kind}_limits"))
 
-
+# %% ../../nbs/internals/commands/problem_options.ipynb #2e9b767e
 def plant_problem(arguments: Namespace) -> Problem:
     "The problem of the plant files, with the options on top."
     plants = [read_plant(path) for path in arguments.plant]

@@ -39,7 +39,7 @@ def read_bytes(path: Any, limit: int) -> bytes:
         raise InvalidInput(f"{path} is larger than {limit / 1e6:,.0f} MB, which is the limit. Use a part of it.")
     return raw
 
-# %% ../../nbs/internals/files/atomic.ipynb #9d70cad3
+# %% ../../nbs/internals/files/atomic.ipynb #efdad85e
 @contextmanager
 def draft_file(path: Any) -> Iterator[tuple[Path, Path]]:
     "A new, empty file beside `path`, and the file that it is meant to replace."
@@ -54,7 +54,7 @@ def draft_file(path: Any) -> Iterator[tuple[Path, Path]]:
         finally:
             draft.unlink(missing_ok=True)
 
-
+# %% ../../nbs/internals/files/atomic.ipynb #ee47c272
 def write_bytes(path: Any, content: bytes) -> None:
     "Write all of `content`, or change nothing."
     with draft_file(path) as (draft, target):

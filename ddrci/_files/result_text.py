@@ -18,13 +18,14 @@ from ..problem import Problem
 # %% auto #0
 __all__ = ['AVERAGED', 'Reported', 'logged_states', 'all_notes', 'assumed', 'verdict_of', 'summary_of']
 
-# %% ../../nbs/internals/files/result_text.ipynb #d263e449
+# %% ../../nbs/internals/files/result_text.ipynb #f26ac040
 class Reported(Certified, Protocol):
     "A certified set with its records."
 
     least_volume: float | None
-    share_inside: float | None
 
+    @property
+    def share_inside(self) -> float | None: ...
     @property
     def gap(self) -> float | None: ...
 
@@ -40,7 +41,7 @@ def logged_states(problem: Problem) -> Array | None:
     last = data.U[:, picks - data.follows[picks]]  # At the start of a run, the present input stands in
     return np.vstack([data.X[:, picks], data.memory_states[:, picks], last])[: problem.n].T
 
-# %% ../../nbs/internals/files/result_text.ipynb #9fc6cdac
+# %% ../../nbs/internals/files/result_text.ipynb #c551409f
 def _volume(result: Reported) -> str:
     about = "about " if result.set.volume_is_estimate else ""
     remarks = ["estimated"] if about else []
@@ -49,7 +50,7 @@ def _volume(result: Reported) -> str:
         remarks.append(f"{about}{100 * share:.3g}% of the state limits")
     return f"{about}{result.volume:.5g}" + (f" ({'; '.join(remarks)})" if remarks else "")
 
-
+# %% ../../nbs/internals/files/result_text.ipynb #beab1104
 def _ranges(result: Reported) -> str:
     "One line for each measured signal."
     problem = result.problem
@@ -84,7 +85,7 @@ def _set_rows(result: Reported) -> list[tuple[str, str]]:
         rows.append(("outer bound", f"{volume}a gap of {result.gap:.2%}"))
     return rows
 
-# %% ../../nbs/internals/files/result_text.ipynb #e554d7f4
+# %% ../../nbs/internals/files/result_text.ipynb #ce747e9a
 AVERAGED = (
     "WARNING: this result came from averaged inputs, which can rule out the true plant, so the set may not be safe. "
     "Solve again from the log"
@@ -93,7 +94,10 @@ AVERAGED = (
 
 def all_notes(result: Certified) -> list[str]:
     "The notes of the problem and of the method, each once."
-    return list(dict.fromkeys([*result.problem.notes, *map(str, result.notes)]))
+    notes = result.problem.notes
+    if result.method in ("set_for", "smallest_set"):  # These choose stand-ins of their own, and note those that bind
+        notes = tuple(note for note in notes if not note.startswith("stand-in"))
+    return list(dict.fromkeys([*notes, *map(str, result.notes)]))
 
 
 def assumed(result: Certified) -> str:

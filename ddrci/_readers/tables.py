@@ -19,19 +19,23 @@ from .values import as_numbers
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['MAX_ROWS', 'clean_label', 'loose_name', 'matching_names', 'Table', 'first_filled']
+__all__ = ['MAX_ROWS', 'clean_label', 'is_filled', 'loose_name', 'matching_names', 'Table', 'first_filled']
 
-# %% ../../nbs/internals/readers/tables.ipynb #dfc4129a
+# %% ../../nbs/internals/readers/tables.ipynb #111dbd98
 def clean_label(cell: Any) -> str:
     "A header cell as one line of printable text."
     text = "" if cell is None or cell is pd.NA or cell != cell else unicodedata.normalize("NFC", str(cell))
     return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split()).strip(",;'\" ")
 
 
+def is_filled(cell: Any) -> bool:
+    return clean_label(cell) not in ("", "nan")
+
+
 def loose_name(name: str) -> str:
     return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold())
 
-
+# %% ../../nbs/internals/readers/tables.ipynb #1d954885
 def matching_names(name: str, labels: Sequence[str]) -> list[int]:
     "The positions of the labels that fit `name` best."
     bare = [re.sub(r"\s*(\(.*\)|\[.*\]|/.*)$", "", label) for label in labels]
@@ -40,7 +44,7 @@ def matching_names(name: str, labels: Sequence[str]) -> list[int]:
             return found
     return []
 
-# %% ../../nbs/internals/readers/tables.ipynb #5fae5cb0
+# %% ../../nbs/internals/readers/tables.ipynb #db9c65e5
 MAX_ROWS = 10_000_000
 
 
@@ -68,7 +72,7 @@ class Table:
         return f"row {row}" if self.lines is None else f"row {row} (line {self.lines[row]})"
 
     def is_empty(self, k: int) -> bool:
-        return not any(clean_label(cell) not in ("", "nan") for cell in self.columns[k])
+        return not any(map(is_filled, self.columns[k]))
 
     def find(self, wanted: str | int) -> list[tuple[int, str]]:
         "The position and name of a column, or of each channel of a matrix."
@@ -106,7 +110,7 @@ def _by_position(table: Table, wanted: str | int) -> list[tuple[int, str]]:
         f"{table.source} has no column {wanted!r}. Give a name, or a position from 0, out of {names}.{table.remark}"
     )
 
-# %% ../../nbs/internals/readers/tables.ipynb #99519aad
+# %% ../../nbs/internals/readers/tables.ipynb #19e66245
 def _numbers(table: Table, k: int) -> Array:
     column = table.columns[k]
     where = f"{table.source}, {table.name(k)}"
@@ -125,7 +129,7 @@ def _numbers(table: Table, k: int) -> Array:
         )
     return values
 
-
+# %% ../../nbs/internals/readers/tables.ipynb #d5919194
 def first_filled(column: Array) -> int:
     "The first row that holds something."
-    return next((row for row, cell in enumerate(column) if clean_label(cell)), 0)
+    return next((row for row, cell in enumerate(column) if is_filled(cell)), 0)

@@ -124,7 +124,7 @@ def _has_row_labels(rows: list[list[str]], first_name: str) -> bool:
     counter = re.match(r"(t|k|n|i|no|nr|id)\b|time|sample|step|index|count", first_name, re.I)
     return ":" in rows[0][1] or (first.median() == 1 and (not counter or (second > 0).mean() > 0.8))
 
-# %% ../../nbs/internals/readers/text_files.ipynb #e4206528
+# %% ../../nbs/internals/readers/text_files.ipynb #6d249192
 # Older versions of pandas get the last digit of a number wrong unless asked not to
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -132,7 +132,7 @@ _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.spli
 def _lines(text: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="\n")
 
-
+# %% ../../nbs/internals/readers/text_files.ipynb #34b51488
 def _body(text: bytes, delimiter: str, width: int, needed: int, as_text: bool) -> tuple[pd.DataFrame, Any]:
     "The samples, and which of them have too few fields or a number too many."
     counts = np.fromiter(map(len, _split(islice(_lines(text), 2 * MAX_ROWS), delimiter)), int)
