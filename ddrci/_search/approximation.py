@@ -82,7 +82,7 @@ def horizon(setting: Setting, K: Array) -> float:
     first = (boundary_points(G, 25 * setting.n) @ G.T).argmax(axis=1) % prediction.b.size
     return float(prediction.steps[first // prediction.b.shape[1]].mean())
 
-# %% ../../nbs/internals/search/approximation.ipynb #fb34bc77
+# %% ../../nbs/internals/search/approximation.ipynb #2f7794da
 _MAX_RAYS = 4000
 _POOL = 8  # Directions that are drawn for each one that is kept
 
@@ -100,7 +100,7 @@ def rays_for(G: Array, density: int = 1) -> Rays:
     axes = round_axes(G)
     count = density * min(100 * n * n, _MAX_RAYS)
     ball = pi ** (n / 2) / gamma(n / 2 + 1)
-    if n <= 3:
+    if n <= 2:
         return Rays(axes, unit_rays(count, n) * (count / ball) ** (1 / n))
     pool = unit_rays(_POOL * count, n)
     volumes = ray_lengths(G @ axes, pool) ** n

@@ -21,16 +21,15 @@ from ..errors import SolverFailure
 # %% auto #0
 __all__ = ['Coarseness', 'strides', 'spectral_radius', 'MaximalSet', 'TooComplex', 'maximal_rpi_set']
 
-# %% ../../nbs/internals/search/maximal.ipynb #ed9cb492
+# %% ../../nbs/internals/search/maximal.ipynb #b98be414
 _LONGEST_STRIDE = 1000
 
 
 class Coarseness(NamedTuple):
-    "Three ways to trade a little volume for fewer facets."
+    "Two ways to trade a little volume for fewer facets."
 
     slack: float
     turn: float = 0
-    inflation: float = 0
 
     @property
     def ceiling(self) -> float:
@@ -74,7 +73,7 @@ def _cuts(setting: Setting, parents: Array, facets: Array, models: Array, K: Arr
     rows = np.einsum("ki,kij->kj", facets, closed) / np.maximum(room, _NO_ROOM)[:, None]
     return _Cuts(parents, models, stride, closed, shift, room, settled(setting, rows))
 
-# %% ../../nbs/internals/search/maximal.ipynb #a62f399c
+# %% ../../nbs/internals/search/maximal.ipynb #78f2bdc9
 def _worst_cuts(
     setting: Setting, F: Array, suspects: Array, V: Array, K: Array, by: Coarseness, incumbent: Incumbent
 ) -> _Cuts:
@@ -88,8 +87,6 @@ def _worst_cuts(
     parents = suspects[crossed]
     worst = setting.mirror(half)[levels.argmax(axis=0)[crossed]]
     models = (setting if checked else setting.without_spread()).worst_models(F[parents], worst, worst @ K.T)
-    if setting.models.schedule is None:
-        models += by.inflation * (models - setting.models.center)
     return _cuts(setting, parents, F[parents], models, K, V[:: 1 + len(V) // _SAMPLED_VERTICES], by)
 
 # %% ../../nbs/internals/search/maximal.ipynb #af451dd6
@@ -140,7 +137,7 @@ class MaximalSet(NamedTuple):
 class TooComplex(Exception):
     "The cuts hit their cap on facets, vertices or rounds."
 
-# %% ../../nbs/internals/search/maximal.ipynb #4c879e97
+# %% ../../nbs/internals/search/maximal.ipynb #3bf0ed0b
 def maximal_rpi_set(
     setting: Setting,
     K: Array,
@@ -149,13 +146,12 @@ def maximal_rpi_set(
     clock: Progress,
     effort: float = 1,  # Multiplies the caps
     turn: float = 0,  # Of the strides; 0 for single steps
-    inflation: float = 0,  # Of the worst models
 ) -> MaximalSet | None:
     "The largest invariant set of the gain `K`, up to `slack`, or `None` if the cuts leave nothing."
     radius = spectral_radius(setting, K)
     if radius > 1 + _ON_THE_CIRCLE:
         return None
-    by = Coarseness(slack, turn, inflation) if radius < 1 - _ON_THE_CIRCLE else Coarseness(0)
+    by = Coarseness(slack, turn) if radius < 1 - _ON_THE_CIRCLE else Coarseness(0)
     F = setting.limits.under(K)
     live = suspects = np.arange(len(F))
     rounds: list[_Cuts] = []
