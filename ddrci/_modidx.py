@@ -716,6 +716,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                  'ddrci/_drawing/results.py')},
             'ddrci._drawing.runs': { 'ddrci._drawing.runs._check_plant': ( 'internals/drawing/runs.html#_check_plant',
                                                                            'ddrci/_drawing/runs.py'),
+                                     'ddrci._drawing.runs._inputs': ('internals/drawing/runs.html#_inputs', 'ddrci/_drawing/runs.py'),
                                      'ddrci._drawing.runs._starts': ('internals/drawing/runs.html#_starts', 'ddrci/_drawing/runs.py'),
                                      'ddrci._drawing.runs.closed_loop_runs': ( 'internals/drawing/runs.html#closed_loop_runs',
                                                                                'ddrci/_drawing/runs.py'),

@@ -34,11 +34,61 @@ website:
       - section: VI. The example
         contents: ["06*.ipynb"]
       - section: Tutorials
-        contents: ["tutorials/*.ipynb"]
+        contents:
+          - tutorials/your_own_log.ipynb
+          - tutorials/servo_with_encoder.ipynb
+          - tutorials/reckless_controller.ipynb
+          - tutorials/compiled_loop.ipynb
+          - tutorials/terminal_set.ipynb
+          - tutorials/tube_mpc.ipynb
+          - tutorials/nonlinear_pendulum.ipynb
       - section: Beyond the paper
-        contents: ["beyond/*.ipynb"]
+        contents:
+          - section: Stating a problem
+            contents:
+              - beyond/stating_a_problem.ipynb
+              - beyond/estimated_bounds.ipynb
+              - beyond/memory.ipynb
+              - beyond/slower_steps.ipynb
+              - beyond/changing_plants.ipynb
+              - beyond/polytope_algebra.ipynb
+              - beyond/plants.ipynb
+          - section: From a file
+            contents:
+              - beyond/read_log.ipynb
+              - beyond/inspection.ipynb
+              - beyond/solve_log.ipynb
+          - section: Finding a set
+            contents:
+              - beyond/solve.ipynb
+              - beyond/gain_for.ipynb
+              - beyond/largest_set.ipynb
+              - beyond/set_for.ipynb
+              - beyond/smallest_set.ipynb
+              - beyond/nominal.ipynb
+          - section: Checking and using it
+            contents:
+              - beyond/certificate.ipynb
+              - beyond/result.ipynb
+              - beyond/laws.ipynb
+              - beyond/plots.ipynb
+              - beyond/controller.ipynb
+              - beyond/safety_filter.ipynb
+              - beyond/replay.ipynb
       - section: Reference
-        contents: ["reference/*.ipynb"]
+        contents:
+          - reference/methods.ipynb
+          - reference/limits.ipynb
+          - reference/api.ipynb
+          - reference/glossary.ipynb
+          - reference/paper_to_code.ipynb
+          - reference/command_line.ipynb
+          - reference/errors.ipynb
+          - reference/saved_results.ipynb
+          - reference/matlab.ipynb
+          - reference/benchmark.ipynb
+          - reference/citing.ipynb
+          - reference/contributing.ipynb
       - section: Internals
         contents:
           - section: Common

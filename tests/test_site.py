@@ -156,10 +156,10 @@ def test_names_are_linked_only_in_prose():
     assert link_names(kept + "`ddrci.f(x)`", links) == kept + "[`ddrci.f(x)`](a.ipynb#api-f)"
 
 
-def test_no_page_shows_a_dead_widget_a_directive_or_raw_maths(soups):
+def test_no_page_shows_a_dead_widget_a_progress_bar_a_directive_or_raw_maths(soups):
     for name, soup in soups.items():
         assert soup.select_one("main .description, main .subtitle"), f"{name} has no line below its title"
-        assert not re.findall(r"(?m)vnd\.jupyter\.widget|^#\| .*", soup.main.text), name
+        assert not re.findall(r"(?m)vnd\.jupyter\.widget|^#\| .*|^ *\d+%\|.*", soup.main.text), name
         assert not soup.select_one(".math") or soup.select_one("script[src*='mathjax']"), name
         prose = [text for text in soup.main.strings if not text.find_parent(["code", "pre", "script", "span"])]
         assert not [text for text in prose if "$" in text], name

@@ -85,13 +85,11 @@ def signature(node: Definition, lines: list[str]) -> str:
     return "\n".join(shown).rstrip().removesuffix(":")
 
 
-def attributes(node: Definition) -> str:
-    "A line with the public attributes that the methods of a class set."
+def attributes(node: Definition) -> list[str]:
+    "The public attributes that the methods of a class set."
     stored = [part for part in ast.walk(node) if isinstance(part, ast.Attribute) and isinstance(part.ctx, ast.Store)]
     found = {part.attr for part in stored if ast.unparse(part.value) == "self" and not part.attr.startswith("_")}
-    found -= {member.name for member in members(node)}
-    listed = ", ".join(f"`.{name}`" for name in sorted(found))
-    return f"Attributes: {listed}" if found else ""
+    return sorted(found - {member.name for member in members(node)})
 
 
 def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = False) -> str:
@@ -105,7 +103,8 @@ def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = Fal
         text += "" if brief else f"\n\n```python\n{dedent(signature(node, lines))}\n```"
     text = re.sub(r"\bArray\b", "ndarray", text)  # The alias is internal, and so are these base classes
     text = re.sub(r"\((Summary|Frozen|, )+\)", "", text)
-    parts = [text, ast.get_docstring(node) or "", "" if owner else attributes(node)]
+    listed = "" if owner else ", ".join(f"`.{name}`" for name in attributes(node))
+    parts = [text, ast.get_docstring(node) or "", f"Attributes: {listed}" if listed else ""]
     return "\n\n".join(parts + [entry(member, lines, name, brief) for member in members(node)])
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from nbdev.process import NBProcessor
 
 import ddrci
-from tools.api import Definition, definitions, is_shown, members, module_of, notebooks
+from tools.api import Definition, attributes, definitions, is_shown, members, module_of, notebooks
 
 FOLDER = Path(__file__).resolve().parents[1] / "nbs"
 PAGE = FOLDER / "reference/api.ipynb"
@@ -28,14 +28,23 @@ def import_path(name: str, module: str) -> str | None:
     return None if name.startswith("_") or module.startswith("_") else f"ddrci.{module}.{name}"
 
 
+def fields(node: Definition) -> list[str]:
+    "The public attributes that a class declares, or that its methods set."
+    if not isinstance(node, ast.ClassDef):
+        return []
+    declared = [ast.unparse(part.target) for part in node.body if isinstance(part, ast.AnnAssign)]
+    return [name for name in dict.fromkeys(declared + attributes(node)) if not name.startswith("_")]
+
+
 def line(node: Definition, path: str, link: str) -> str:
     "The index's line for one function or class: its path, the first line of its docstring, and its members."
     text = f"- [`{path}`]({link}#api-{node.name})"
     if docstring := ast.get_docstring(node):
         text += ": " + " ".join(docstring.split("\n\n")[0].split())
     parts = [part.name for part in members(node) if part.name != "__call__"]
-    listed = ", ".join(f"[`.{part}`]({link}#api-{node.name}.{part})" for part in parts)
-    return f"{text} Members: {listed}." if parts else text
+    listed = [f"`.{name}`" for name in fields(node)]
+    listed += [f"[`.{part}`]({link}#api-{node.name}.{part})" for part in parts]
+    return f"{text} Members: {', '.join(listed)}." if listed else text
 
 
 def lines(notebook: Path, cells: list[Any]) -> Iterator[str]:

@@ -40,8 +40,8 @@ def stage(source: Path, target: Path) -> None:
     "Copy the notebooks and their assets, with nbdev's directives applied and names linked to their entries."
     shutil.copytree(source, target, ignore=shutil.ignore_patterns(".*", "*.ipynb"))
     public, internal = symbols(source)
-    steps = [FrontmatterProc, processors.populate_language, processors.hide_line, processors.clean_magics]
-    steps += [processors.hide_, document_exports, processors.rm_export, drop_widgets]
+    steps = [FrontmatterProc, processors.populate_language, processors.hide_line, processors.hide_]
+    steps += [document_exports, processors.rm_export, drop_widgets]
     for path in notebooks(source):
         notebook = read_nb(source / path)
         NBProcessor(nb=notebook, procs=steps, rm_directives="quarto").process()

@@ -13,7 +13,6 @@ from .._checks.certified import Certified
 from .._common.arguments import Array, as_count
 from .shadows import furthest_vertices
 from .._statement.model_set import ModelSet
-from .._statement.regression import apply_affine
 from .._statement.whole_state import whole_models
 from ..errors import InvalidInput
 from ..plants import Plant
@@ -55,22 +54,28 @@ def simulated_models(problem: Problem, plant: Plant | None) -> list[Array]:
     known = ModelSet.known(np.c_[plant.A, plant.B, np.zeros(problem.measured)])
     return [whole_models(problem.statement, known).center]
 
-# %% ../../nbs/internals/drawing/runs.ipynb #2fc35c4d
+# %% ../../nbs/internals/drawing/runs.ipynb #3a03d9ce
+def _inputs(result: Certified, states: Array) -> Array:
+    "The input for each row of `states`, or NaN. Only a plant that does not fit the data can leave a law's domain."
+    with suppress(InvalidInput):
+        return result.control(states)
+    if len(states) == 1:
+        return np.full((1, result.problem.m), np.nan)
+    return np.vstack([_inputs(result, state[None]) for state in states])
+
+# %% ../../nbs/internals/drawing/runs.ipynb #c8788580
 def closed_loop_runs(
     result: Certified, plant: Plant | None = None, seed: int = 0, steps: int = 15
 ) -> tuple[Array, Array]:
     "Whole states (run, step, n) and inputs (run, step, m). NaN follows a state for which the law has no input."
     problem = result.problem
     rng = np.random.default_rng(as_count(seed, "seed", 0))
-    models = simulated_models(problem, plant)
+    models = np.array(simulated_models(problem, plant))
     starts = _starts(result.set, rng)
-    x = np.full((len(starts), as_count(steps, "steps", 1) + 1, problem.n), np.nan)
-    u = np.full((len(starts), steps, problem.m), np.nan)
-    x[:, 0] = starts
-    for states, inputs in zip(x, u, strict=True):
-        corners = problem.disturbance.support_points(rng.normal(size=(steps, problem.n)) / problem.scaling.state)
-        with suppress(InvalidInput):  # Only a plant that does not fit the data can leave the set
-            for k, pick in enumerate(rng.integers(len(models), size=steps)):
-                inputs[k] = result.control(states[k])
-                states[k + 1] = apply_affine(models[pick], np.r_[states[k], inputs[k]]) + corners[k]
-    return x, u
+    x, u = [starts], []
+    for _ in range(as_count(steps, "steps", 1)):
+        u.append(_inputs(result, x[-1]))
+        z = np.c_[x[-1], u[-1], np.ones(len(starts))]
+        corners = problem.disturbance.support_points(rng.normal(size=starts.shape) / problem.scaling.state)
+        x.append(np.einsum("kij,kj->ki", rng.choice(models, len(starts)), z) + corners)
+    return np.stack(x, axis=1), np.stack(u, axis=1)
