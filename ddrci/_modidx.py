@@ -1214,8 +1214,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                     'ddrci/_readers/labview.py'),
                                         'ddrci._readers.labview._header_times': ( 'internals/readers/labview.html#_header_times',
                                                                                   'ddrci/_readers/labview.py'),
-                                        'ddrci._readers.labview._number': ( 'internals/readers/labview.html#_number',
-                                                                            'ddrci/_readers/labview.py'),
                                         'ddrci._readers.labview._segments': ( 'internals/readers/labview.html#_segments',
                                                                               'ddrci/_readers/labview.py'),
                                         'ddrci._readers.labview._setting': ( 'internals/readers/labview.html#_setting',

@@ -3,6 +3,7 @@
 import gzip
 import io
 import itertools
+import re
 import warnings
 from pathlib import Path
 
@@ -350,6 +351,7 @@ LABVIEW = {
     "no times": lvm(),
     "points": lvm(mark="."),
     "commas in the header alone": lvm(mark=".", header_mark=","),
+    "commas in the times alone": re.sub(r"(?m)^(\d+)\.", r"\1,", lvm("One", mark=".")),
     "comma separated": lvm("One", ".", ","),
     "one time column": lvm("One"),
     "a time column for each": lvm("Multi"),

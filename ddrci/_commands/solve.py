@@ -61,8 +61,9 @@ def _method_options(arguments: Namespace) -> dict[str, Any]:
     given.pop("time_limit", None)
     return given | matrices
 
-# %% ../../nbs/internals/commands/solve_command.ipynb #e3bc8f5d
-_FOR_FILES = 0.15  # Of the time limit: saving certifies the result once more, and a plot needs matplotlib
+# %% ../../nbs/internals/commands/solve_command.ipynb #17f3ed03
+_FOR_FILES = {"save": 1.0, "c": 1.0, "plot": 3.0}  # Seconds that each takes at about eight states
+_MOST_FOR_FILES = 0.4  # Of the time limit
 
 
 def _time_limit(arguments: Namespace) -> dict[str, Any]:
@@ -74,9 +75,8 @@ def _time_limit(arguments: Namespace) -> dict[str, Any]:
     if arguments.time_limit == inf:
         return {"time_limit": None}
     deadline = Deadline(arguments.time_limit)
-    deadline.start = arguments.started
-    if arguments.save or arguments.plot or arguments.c:
-        deadline.start -= _FOR_FILES * arguments.time_limit
+    for_files = sum(seconds for name, seconds in _FOR_FILES.items() if getattr(arguments, name))
+    deadline.start = arguments.started - min(for_files, _MOST_FOR_FILES * arguments.time_limit)
     return {"time_limit": deadline}
 
 # %% ../../nbs/internals/commands/solve_command.ipynb #5ac85f4d

@@ -30,7 +30,7 @@ class _Segment:
 def is_labview(text: str) -> bool:
     return bool(re.match(r"\s*\w+ Measurement", text)) and "***End_of_Header***" in text[:10_000]
 
-# %% ../../nbs/internals/readers/labview.ipynb #59f632d5
+# %% ../../nbs/internals/readers/labview.ipynb #8c9ccb88
 _WORD = re.compile(r"(?!nan|inf)[a-z*]", re.I)
 
 
@@ -38,7 +38,7 @@ def _segments(text: str, separator: str) -> list[_Segment]:
     "The segments that have samples. Each inherits the header lines that it does not repeat."
     segments = [_Segment({})]
     for number, line in enumerate(text.split("\n"), start=1):
-        fields = line.split(separator)
+        fields = (line if separator == "," or line.startswith("X_Value") else line.replace(",", ".")).split(separator)
         if _WORD.match(line):
             if segments[-1].samples:
                 segments.append(_Segment(dict(segments[-1].header)))
@@ -48,19 +48,15 @@ def _segments(text: str, separator: str) -> list[_Segment]:
             segments[-1].lines.append(number)
     return [segment for segment in segments if segment.samples]
 
-# %% ../../nbs/internals/readers/labview.ipynb #a5745c6e
+# %% ../../nbs/internals/readers/labview.ipynb #001cb47e
 def _setting(segment: _Segment, key: str, k: int) -> str:
     "What the header says of column `k`."
     fields = segment.header.get(key, [])
     return next((text for text in fields[k : k + 1] + fields[k - 1 : k] + fields[1:2] if text and text != key), "")
 
 
-def _number(text: str) -> float:
-    return number_readings(text.replace(",", "."))[0]
-
-
 def _header_times(segment: _Segment, k: int) -> Array:
-    start, step = (_number(_setting(segment, key, k)) for key in ("X0", "Delta_X"))
+    start, step = (number_readings(_setting(segment, key, k))[0] for key in ("X0", "Delta_X"))
     return np.nan_to_num(start) + step * np.arange(len(segment.samples))
 
 # %% ../../nbs/internals/readers/labview.ipynb #700bf9c0
@@ -76,10 +72,10 @@ def _times(segments: list[_Segment], written: Array, k: int) -> Array:
     seconds = as_seconds(np.array(stamps, dtype=object))
     return written + np.repeat(np.nan_to_num(seconds - seconds[0]), counts)
 
-# %% ../../nbs/internals/readers/labview.ipynb #dcb4b751
+# %% ../../nbs/internals/readers/labview.ipynb #d6d24c9d
 def _add_times(table: Table, segments: list[_Segment]) -> None:
     names, units = table.headers
-    written = {k: as_numbers(table.columns[k], table.hint) for k, name in enumerate(names) if name == "X_Value"}
+    written = {k: as_numbers(table.columns[k], ".") for k, name in enumerate(names) if name == "X_Value"}
     for k in [k for k, name in enumerate(names) if name not in ("X_Value", "Comment")]:
         own = max(column for column in written if column < k)
         times = _times(segments, written[own], k)
@@ -105,7 +101,7 @@ def _check_segments(segments: list[_Segment], source: str) -> None:
                 "of its own."
             )
 
-# %% ../../nbs/internals/readers/labview.ipynb #7ecf2c0d
+# %% ../../nbs/internals/readers/labview.ipynb #278ea305
 def from_labview(text: str, source: str) -> Table:
     "The table in an .lvm file."
     separator = "," if re.search(r"^Separator,", text[:10_000], re.M) else "\t"
@@ -117,8 +113,7 @@ def from_labview(text: str, source: str) -> Table:
         np.array([row[k] or "nan" if k < len(row) else "nan" for row in samples], dtype=object)
         for k in range(len(names))
     ]
-    commas = any("," in cell for cell in samples[0][: len(names) - 1])
-    table = Table(source, columns, [names, [""] * len(names)], hint="," if commas else ".")
+    table = Table(source, columns, [names, [""] * len(names)], hint=".")
     table.lines = np.concatenate([segment.lines for segment in segments])
     table.ragged = (table.lines == table.lines[-1]) & cut_short(text.replace(",", "."))
     _add_times(table, segments)

@@ -38,7 +38,7 @@ from ..errors import InvalidInput
 # %% auto #0
 __all__ = ['decode_text', 'cut_short', 'from_text']
 
-# %% ../../nbs/internals/readers/text_files.ipynb #4f0a4008
+# %% ../../nbs/internals/readers/text_files.ipynb #6495851b
 _BOMS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _CODE_PAGES = (
     "cp1252 utf-8 cp1250 cp1251 cp1253 cp1254 cp932 gbk cp949 cp950 cp850 cp866 mac_roman cp1255 cp1256 cp1257"
@@ -49,8 +49,9 @@ def _encoding(raw: bytes, names: Sequence[str]) -> str:
     for mark, encoding in _BOMS.items():
         if raw.startswith(mark):
             return encoding
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
-    if abs(even - odd) > len(raw[:2000]) / 4:
+    start = raw[:2000]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:  # In UTF-16, every other byte of a number is zero
         return "utf-16-le" if odd > even else "utf-16-be"
     if raw.startswith(codecs.BOM_UTF8) or "\ufffd" not in raw.decode("utf-8", "replace"):
         return "utf-8"
@@ -157,12 +158,16 @@ def _body(text: bytes, delimiter: str, width: int, needed: int, as_text: bool) -
     ragged[long] = ["#" in map(cell_kind, cells) for cells in body.iloc[long, needed:].to_numpy()]
     return body.iloc[:, :width], ragged
 
-# %% ../../nbs/internals/readers/text_files.ipynb #feb0c378
+# %% ../../nbs/internals/readers/text_files.ipynb #5f17f310
+_ALIKE_LINES = 12  # With this many alike, the number of decimals is fixed
+
+
 def cut_short(text: str) -> bool:
     "Whether the text ends within a number, as far as the fixed number of decimals above it shows."
-    tails = [re.search(r"(\.\d*([eE][-+]?\d*)?)?$", line[-40:]) for line in text[-20_000:].split("\n")[-13:]]
+    lines = text[-20_000:].split("\n")[-_ALIKE_LINES - 1 :]
+    tails = [re.search(r"(\.\d*([eE][-+]?\d*)?)?$", line[-40:]) for line in lines]
     *above, last = (len(tail[0]) if tail else 0 for tail in tails)
-    return text[-1:] != "\n" and len(above) == 12 and len(set(above)) == 1 and last < above[0]
+    return text[-1:] != "\n" and len(above) == _ALIKE_LINES and len(set(above)) == 1 and last < above[0]
 
 # %% ../../nbs/internals/readers/text_files.ipynb #5f99b0f8
 class _Head(NamedTuple):
