@@ -19,7 +19,7 @@ from ..errors import SolverFailure
 # %% auto #0
 __all__ = ['CoefficientSet']
 
-# %% ../../nbs/internals/numerics/coefficients.ipynb #b7663b2a
+# %% ../../nbs/internals/numerics/coefficients.ipynb #878e58c4
 _FIRST_SAMPLE = 1000  # Rows; few enough for quick LPs, and enough for a box that most rows clear
 _DENSER = 8
 _TOUCHING = 1e-8  # A row that comes this near is kept. The slabs have half-widths of about 1

@@ -77,10 +77,8 @@ def _frame_along(A: Array, b: Array, inside: Array, axes: Array, facets: Array) 
         inside, axes = inside + axes @ local.center, axes @ local.axes
     return frame_at(A, b, inside, axes, ~facets)
 
-# %% ../../nbs/internals/numerics/combinations.ipynb #13c8b344
-class Combination(Geometry):
-    "The set `shift` + the sum of `terms`."
-
+# %% ../../nbs/internals/numerics/combinations.ipynb #08a13875
+class _Recipe(Geometry):
     def __init__(self, terms: tuple[Term, ...], shift: Array) -> None:
         self.terms, self.shift, self.dimension = terms, shift, len(shift)
         self.ends = None
@@ -88,8 +86,6 @@ class Combination(Geometry):
         self._spokes = np.hstack([term.spokes for term in terms])
         if all(isinstance(source, Geometry) and source.box is not None for _, source in terms):
             self.zonotope = self._inside, self._spokes
-
-    # Without rows
 
     @property
     def defect(self) -> None:
@@ -121,8 +117,8 @@ class Combination(Geometry):
     def center(self) -> Array:
         return self._inside if self.zonotope is not None else super().center
 
-    # With rows
-
+# %% ../../nbs/internals/numerics/combinations.ipynb #1d1326e1
+class _WithRows(_Recipe):
     @cached_property
     def _one_to_one(self) -> Geometry | None:
         "The set given by rows of which this is a copy under a one-to-one map, if there is one."
@@ -166,12 +162,18 @@ class Combination(Geometry):
     def shape(self) -> Frame:
         return _frame_along(*self.rows, *self.span, self.facets)
 
+# %% ../../nbs/internals/numerics/combinations.ipynb #2de0824e
+class Combination(_WithRows):
+    "The set `shift` + the sum of `terms`."
+
     @cached_property
     def vertices(self) -> Array:
         if not self.span[1].size:
             return self.bounds[:1]
         if self._one_to_one is not None:
             return self._one_to_one.vertices @ self.terms[0].M.T + self.shift
+        if self.zonotope is not None and self.span[1].shape[1] > 5:  # Its facets are far fewer than its vertices
+            return super().vertices
         return self._outline[1]
 
     @cached_property

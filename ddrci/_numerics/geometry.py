@@ -54,36 +54,8 @@ def _box_frame(A: Array, b: Array, box: Array) -> Frame:
     center, half = box[0] / 2 + box[1] / 2, box[1] / 2 - box[0] / 2
     return frame_at(A, b, center, np.diag(half)[:, half > 2 * EPSILON * np.abs(center)])
 
-# %% ../../nbs/internals/numerics/geometry.ipynb #a3da50ed
-def _furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
-    reach, y = maximize_each(directions @ frame.axes, frame.G, np.ones(len(frame.G)), frame.radius)
-    return directions @ frame.center + reach, frame.center + y @ frame.axes.T
-
-
-def furthest_among(points: Array, directions: Array) -> tuple[Array, Array]:
-    "The largest d·x among `points` for each row d, and the point that gives it."
-    spokes = (points - points[0]).T
-    parts = np.array_split(directions, 1 + len(directions) * len(points) // 500_000)
-    best = points[np.concatenate([(part @ spokes).argmax(axis=1) for part in parts])]
-    return np.einsum("ki,ki->k", directions, best), best
-
-# %% ../../nbs/internals/numerics/geometry.ipynb #dd626188
-def _center_of_facets(frame: Frame, facets: Array) -> Array:
-    G = frame.G[facets]
-    own = centered_frame(G, np.ones(len(G)), np.zeros(G.shape[1]), decrement=1e-11) if G.size else None
-    return frame.center if own is None else frame.center + frame.axes @ own.center
-
-# %% ../../nbs/internals/numerics/geometry.ipynb #ceb67d7b
-_LISTED_UNASKED = 2_000_000  # For a volume or a list of facets; a few seconds at worst
-_LOOKED_UP = 2000  # With more vertices than this, LPs answer faster than a list can be made
-_ALWAYS_LISTED = 4  # Up to this dimension there are a few vertices for each facet in practice
-_MOST_FACES = 2e7  # An exact volume visits up to 2ⁿ faces at each vertex
-_BYTES_PER_ENTRY = 4  # Qhull's memory over the worst-case count and the dimension, when a tenth of that count occurs
-
-
-class Geometry:
-    "Facts about {x: A x ≤ b}, each computed on first use."
-
+# %% ../../nbs/internals/numerics/geometry.ipynb #941cd780
+class _Kind:
     zonotope: tuple[Array, Array] | None = None  # The centre and generators, if the set was made from boxes
     blur: Array | float = 0.0  # For a difference of sets: the rounding, in each coordinate, of what was taken away
 
@@ -94,8 +66,6 @@ class Geometry:
     def rows(self) -> tuple[Array, Array]:
         "A and b."
         return self._rows
-
-    # What kind of set it is
 
     @cached_property
     def ends(self) -> Array | None:
@@ -125,6 +95,8 @@ class Geometry:
         "'empty' or 'unbounded', if it is."
         return self.shape if isinstance(self.shape, str) else None
 
+# %% ../../nbs/internals/numerics/geometry.ipynb #320560dc
+class _Placed(_Kind):
     @property
     def span(self) -> tuple[Array, Array]:
         "A point well inside a bounded set, and columns of about its size that span it."
@@ -147,7 +119,88 @@ class Geometry:
             return bool((self.ends[0] < self.ends[1]).all())
         return self.solid or (self.defect != "empty" and not self.location.tight.any())
 
-    # How far it reaches
+    @cached_property
+    def depths(self) -> Array:
+        "Each row's slack at the middle of the set."
+        A, b = self.rows
+        return np.abs(b if self.defect else slack(A, b, self.frame.center))
+
+# %% ../../nbs/internals/numerics/geometry.ipynb #aecca0bd
+_LISTED_UNASKED = 2_000_000  # For a volume or a list of facets; a few seconds at worst
+_LISTED_AT_ONCE = 100_000  # Qhull is then quicker than LPs at finding the facets
+_ALWAYS_LISTED = 4  # Up to this dimension there are a few vertices for each facet in practice
+_BYTES_PER_ENTRY = 4  # Qhull's memory over the worst-case count and the dimension, when a tenth of that count occurs
+
+
+class _Listed(_Placed):
+    @cached_property
+    def facets(self) -> Array:
+        "A mask of the rows that bound the set within its frame, one for each facet."
+        G = self.frame.G
+        if not G.size:
+            return np.zeros(len(G), dtype=bool)
+        if G.shape[1] <= _ALWAYS_LISTED or most_vertices(*G.shape) <= _LISTED_AT_ONCE:
+            return np.isin(np.arange(len(G)), self.corners.bases)
+        return needed_rows(G, self.frame.radius)
+
+    @cached_property
+    def _fewest_facets(self) -> int:
+        return int(first_rows_met(self.frame.G, self.frame.G[:2000]).sum())
+
+    def listable(self, limit: int = _LISTED_UNASKED) -> bool:
+        "Whether the facets allow at most `limit` vertices. They are counted only if nothing cheaper decides."
+        rows, size = self.frame.G.shape
+        if size <= _ALWAYS_LISTED or most_vertices(rows, size) <= limit:
+            return True
+        return most_vertices(self._fewest_facets, size) <= limit and most_vertices(self.facets.sum(), size) <= limit
+
+    @cached_property
+    def corners(self) -> Hull:
+        "The vertices in the frame, with the rows that meet at each."
+        rows, size = self.frame.G.shape
+        if size > _ALWAYS_LISTED and most_vertices(rows, size) > _LISTED_AT_ONCE:
+            way_out = "Use .contains, .support or .bounds, or a set with fewer facets."
+            if not self.listable(LISTED_ON_REQUEST):
+                raise InvalidInput(f"{rows} rows in {size} dimensions give too many vertices to list. {way_out}")
+            worst = min(most_vertices(rows, size), LISTED_ON_REQUEST)
+            require_memory(_BYTES_PER_ENTRY * size * worst, "Listing a polytope's vertices", way_out)
+        return find_vertices(self.frame.G)
+
+    @cached_property
+    def vertices(self) -> Array:
+        if self.defect == "empty":
+            return np.empty((0, self.dimension))
+        center, axes, _ = self.frame
+        if self.box is not None and axes.shape[1] <= 16:
+            return np.array(list(product(*map(np.unique, self.box.T))))
+        return center + self.corners.points[self.corners.distinct] @ axes.T if axes.size else center[None]
+
+# %% ../../nbs/internals/numerics/geometry.ipynb #a3da50ed
+def _furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
+    reach, y = maximize_each(directions @ frame.axes, frame.G, np.ones(len(frame.G)), frame.radius)
+    return directions @ frame.center + reach, frame.center + y @ frame.axes.T
+
+
+def furthest_among(points: Array, directions: Array) -> tuple[Array, Array]:
+    "The largest d·x among `points` for each row d, and the point that gives it."
+    spokes = (points - points[0]).T
+    parts = np.array_split(directions, 1 + len(directions) * len(points) // 500_000)
+    best = points[np.concatenate([(part @ spokes).argmax(axis=1) for part in parts])]
+    return np.einsum("ki,ki->k", directions, best), best
+
+# %% ../../nbs/internals/numerics/geometry.ipynb #dd626188
+def _center_of_facets(frame: Frame, facets: Array) -> Array:
+    G = frame.G[facets]
+    own = centered_frame(G, np.ones(len(G)), np.zeros(G.shape[1]), decrement=1e-11) if G.size else None
+    return frame.center if own is None else frame.center + frame.axes @ own.center
+
+# %% ../../nbs/internals/numerics/geometry.ipynb #5ad89ad1
+_LOOKED_UP = 2000  # With more vertices than this, LPs answer faster than a list can be made
+_MOST_FACES = 2e7  # An exact volume visits up to 2ⁿ faces at each vertex
+
+
+class Geometry(_Listed):
+    "Facts about {x: A x ≤ b}, each computed on first use."
 
     def furthest(self, directions: Array) -> tuple[Array, Array]:
         "The largest d·x on a bounded set for each row d, and a point that gives it."
@@ -174,58 +227,6 @@ class Geometry:
     def center(self) -> Array:
         "The analytic centre of the facets, on which redundant rows have no effect."
         return self.frame.center if self.box is not None else _center_of_facets(self.frame, self.facets)
-
-    @cached_property
-    def depths(self) -> Array:
-        "Each row's slack at the middle of the set."
-        A, b = self.rows
-        return np.abs(b if self.defect else slack(A, b, self.frame.center))
-
-    # Its facets and vertices
-
-    @cached_property
-    def facets(self) -> Array:
-        "A mask of the rows that bound the set within its frame, one for each facet."
-        G = self.frame.G
-        if not G.size:
-            return np.zeros(len(G), dtype=bool)
-        if G.shape[1] <= _ALWAYS_LISTED or most_vertices(*G.shape) <= 50 * _LOOKED_UP:
-            return np.isin(np.arange(len(G)), self.corners.bases)
-        return needed_rows(G, self.frame.radius)
-
-    @cached_property
-    def _fewest_facets(self) -> int:
-        return int(first_rows_met(self.frame.G, self.frame.G[:2000]).sum())
-
-    def listable(self, limit: int = _LISTED_UNASKED) -> bool:
-        "Whether the facets allow at most `limit` vertices. They are counted only if nothing cheaper decides."
-        rows, size = self.frame.G.shape
-        if size <= _ALWAYS_LISTED or most_vertices(rows, size) <= limit:
-            return True
-        return most_vertices(self._fewest_facets, size) <= limit and most_vertices(self.facets.sum(), size) <= limit
-
-    @cached_property
-    def corners(self) -> Hull:
-        "The vertices in the frame, with the rows that meet at each."
-        rows, size = self.frame.G.shape
-        if size > _ALWAYS_LISTED and most_vertices(rows, size) > 50 * _LOOKED_UP:
-            way_out = "Use .contains, .support or .bounds, or a set with fewer facets."
-            if not self.listable(LISTED_ON_REQUEST):
-                raise InvalidInput(f"{rows} rows in {size} dimensions give too many vertices to list. {way_out}")
-            worst = min(most_vertices(rows, size), LISTED_ON_REQUEST)
-            require_memory(_BYTES_PER_ENTRY * size * worst, "Listing a polytope's vertices", way_out)
-        return find_vertices(self.frame.G)
-
-    @cached_property
-    def vertices(self) -> Array:
-        if self.defect == "empty":
-            return np.empty((0, self.dimension))
-        center, axes, _ = self.frame
-        if self.box is not None and axes.shape[1] <= 16:
-            return np.array(list(product(*map(np.unique, self.box.T))))
-        return center + self.corners.points[self.corners.distinct] @ axes.T if axes.size else center[None]
-
-    # Its volume
 
     @cached_property
     def volume_is_estimate(self) -> bool:

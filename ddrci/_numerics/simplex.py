@@ -52,7 +52,7 @@ def _pivot(bases: _Bases, entering: Array, alpha: Array, excess: Array) -> None:
     bases.value -= step * excess
     bases.rows[leaving, each] = entering
 
-# %% ../../nbs/internals/numerics/simplex.ipynb #822f50c4
+# %% ../../nbs/internals/numerics/simplex.ipynb #086b3d08
 def dual_simplex(
     C: Array,
     G: Array,  # Starts with the rows I and -I of an enclosing box
@@ -63,7 +63,7 @@ def dual_simplex(
     bases, live = _Bases(C, G, h), np.arange(len(C))
     found = bases.rows.T.copy()
     floors = np.zeros(len(C)) + floor
-    homogeneous = np.vstack([G.T, -h])
+    homogeneous = np.ascontiguousarray(np.vstack([G.T, -h]))
     for _ in range(20 * C.shape[1] + 50):
         excesses = bases.x.T @ homogeneous
         entering = excesses.argmax(axis=1)
