@@ -196,13 +196,24 @@ def _check_vertices(problem: Problem, region: Polytope, law: LinearLaw) -> Certi
     limits = [_limit_at(each, lift, y) for each in _limit_rows(problem)]
     return _verdict(problem, rows, lift, [_invariance_at(problem, region, rows, lift, y), *limits], exact=True)
 
-# %% ../nbs/beyond/certificate.ipynb #8fda7104
+# %% ../nbs/beyond/certificate.ipynb #419a5b98
 def _check_vertex_law(problem: Problem, region: Polytope, law: VertexLaw) -> Certificate:
     rows, (lift, y) = own_rows(problem, region), lift_of_points(law)
     gap = cover_gap(law, region, rows)
     invariance = _invariance_at(problem, region, rows, lift, y)
-    limits = [_limit_at(each, lift, y) for each in _limit_rows(problem)]
-    return _verdict(problem, rows, lift, [invariance._replace(level=invariance.level + gap), *limits], exact=True)
+    states, controls = _limit_rows(problem)
+    findings = [
+        invariance._replace(level=invariance.level + gap),
+        _limit_at(states, lift, y),
+        _limit_at(controls, lift, y),
+    ]
+    certificate = _verdict(problem, rows, lift, findings, exact=True)
+    if not certificate.holds:
+        return certificate
+    no_gain = LinearLaw(np.zeros((problem.m, problem.n)), *problem.operating_point)
+    at_rest = lift_of_gain(region.geometry.frame, no_gain)
+    findings[1] = _limit_at(states, at_rest, region.geometry.corners.points)
+    return certificate if findings[1].breach is None else _verdict(problem, rows, at_rest, findings, exact=True)
 
 # %% ../nbs/beyond/certificate.ipynb #b78bfa2a
 def _over_set(region: Polytope, functions: Array) -> tuple[Array, Array]:
@@ -240,13 +251,14 @@ def _check_facets(problem: Problem, region: Polytope, law: LinearLaw) -> Certifi
         findings.append(_limit_finding(limits, excess[:, -1], *_over_set(region, excess)))
     return _verdict(problem, rows, lift, findings, exact=False)
 
-# %% ../nbs/beyond/certificate.ipynb #a6bea2cb
+# %% ../nbs/beyond/certificate.ipynb #8a16205f
 _FEW_VERTICES = 3000  # The exact test takes about a second for this many
 
 
 def _has_few_vertices(region: Polytope) -> bool:
-    geometry = region.geometry
-    return region.dimension <= 4 or (geometry.listable(100 * _FEW_VERTICES) and len(region.vertices) <= _FEW_VERTICES)
+    if region.dimension <= 4:
+        return True
+    return region.geometry.listable(100 * _FEW_VERTICES) and len(region.geometry.corners.distinct) <= _FEW_VERTICES
 
 
 @working("certify")

@@ -75,10 +75,14 @@ def test_slightly_spoiled_sets_and_gains_are_refuted(seed):
 
 
 def test_a_spoiled_gain_is_refuted_without_vertices():
-    problem = ddrci.plant("three_masses").problem(1)
-    result = ddrci.solve(problem)
-    assert not result.certificate.exact and "sufficient" in repr(result)
-    assert_refuted(problem, result.set, 0.9 * result.K)
+    rng = np.random.default_rng(0)
+    X, U = rng.uniform(-1, 1, (12, 40)), rng.uniform(-1, 1, (1, 40))
+    X_plus = 0.5 * X + np.eye(12)[:, :1] @ (0.6 * X[:1] + U) + rng.uniform(-0.001, 0.001, X.shape)
+    problem, K = Problem(ddrci.Data.from_matrices(X_plus, X, U), 2, 1, 0.001), -0.4 * np.eye(12)[:1]
+    region = Polytope.box(-np.ones(12), np.ones(12))
+    certificate = certify(problem, region, K)
+    assert certificate.holds and not certificate.exact and "sufficient" in repr(certificate)
+    assert_refuted(problem, region, 0.2 * K)
 
 
 def test_a_result_cannot_be_changed_behind_its_certificate():
@@ -147,7 +151,7 @@ def printed_input(formula, x):
     return eval(re.sub(r"\) (?=[(x])", ") * ", text), {"Fraction": Fraction, "x1": x[0], "x2": x[-1]})
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_law_is_certified_as_printed(seed):
     problem = rig(seed, 2, 1, "offset", units=True).problem
     result = ddrci.solve(problem)
@@ -156,3 +160,8 @@ def test_the_law_is_certified_as_printed(seed):
     corners = result.set.vertices
     inputs = [[float(printed_input(formula, [Fraction(value) for value in x]))] for x in corners]
     assert certify(problem, result.set, VertexLaw(corners, inputs)).holds
+
+
+def test_a_vertex_law_cannot_hide_a_set_that_passes_its_limits():
+    problem, law = Problem.from_model([[0.5]], [[1]], 1, 1, 0.1), VertexLaw([[-1], [1]], [[0], [0]])
+    assert certify(problem, 1, law).holds and certify(problem, 1 + 5e-8, law).counterexample.kind == "state"

@@ -117,6 +117,7 @@ def test_a_thin_set_that_lies_askew_keeps_its_thickness(thickness, shift):
 
 def test_a_looser_tolerance_is_still_a_share_of_the_set():
     assert not Polytope.box([1e12], [1e12 + 1]).contains([1e12 - 0.01], tolerance=1e-3)
+    assert not Polytope.box([1e9, None], [1e9 + 1, None]).contains([1e9 - 0.01, 0])
 
 
 @pytest.mark.parametrize(

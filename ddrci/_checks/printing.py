@@ -33,10 +33,11 @@ def _spelled(value: float) -> str:
     "The shortest text that reads back as `value`."
     return repr(float(value)).removesuffix(".0")
 
-# %% ../../nbs/internals/checks/printing.ipynb #af08ee08
+# %% ../../nbs/internals/checks/printing.ipynb #e446ef7a
 def _sensitivity(certified: Certified) -> Array:
     "The most that the levels of invariance and of input use can gain for each unit of change in each input."
-    problem, n, m = certified.problem, certified.problem.n, certified.problem.m
+    problem = certified.problem
+    n, m = problem.n, problem.m
     inputs_alone = change_of_point(problem.models, np.diag(np.r_[np.zeros(n), np.ones(m), 0]))
     steps = np.vstack([np.eye(n + m)[n:], -np.eye(n + m)[n:]])
     moves = inputs_alone.outer().worst(steps, own_rows(problem, certified.set).normals).max(axis=1)
@@ -62,15 +63,17 @@ def _is_safe(certified: Certified, sensitivity: Array, exact: LinearLaw, law: Li
         return True
     return certified.problem.n <= _QUICK_STATES and certify(certified.problem, certified.set, law).holds  # type: ignore[arg-type]
 
-# %% ../../nbs/internals/checks/printing.ipynb #22b7b28f
+# %% ../../nbs/internals/checks/printing.ipynb #676e7adf
 def _shortest_law(certified: Certified, K: Array) -> LinearLaw:
     state, input = certified.operating_point
-    exact, sensitivity, choices = LinearLaw(K, state, input), _sensitivity(certified), range(_FEWEST, _EXACT)
+    exact = LinearLaw(K, state, input)
+    sensitivity = _sensitivity(certified)
+    choices = range(_FEWEST, _EXACT)
     gains = (LinearLaw(_rounded(K, digits), state, input) for digits in choices)
     best = next((law for law in gains if _is_safe(certified, sensitivity, exact, law)), exact)
-    laws = (LinearLaw(best.K, _rounded(state, digits), _rounded(input, digits)) for digits in choices)
     if not (state.any() or input.any()):
         return best
+    laws = (LinearLaw(best.K, _rounded(state, digits), _rounded(input, digits)) for digits in choices)
     return next((law for law in laws if _is_safe(certified, sensitivity, exact, law)), best)
 
 # %% ../../nbs/internals/checks/printing.ipynb #14cfc44c

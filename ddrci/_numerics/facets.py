@@ -22,7 +22,7 @@ from ..errors import InvalidInput, SolverFailure
 # %% auto #0
 __all__ = ['Directions', 'find_directions', 'zonotope_normals', 'zonotope_volume', 'Outline', 'outline_of', 'trace_outline']
 
-# %% ../../nbs/internals/numerics/facets.ipynb #b3600305
+# %% ../../nbs/internals/numerics/facets.ipynb #2af67cc9
 class Directions(NamedTuple):
     axes: Array  # Columns: x = center + axes y
     inverse: Array  # Rows: y = inverse (x - center)
@@ -33,7 +33,7 @@ def find_directions(center: Array, spokes: Array) -> Directions:
     "The directions of a set at `center` that the columns of `spokes` span."
     sizes = np.linalg.norm(spokes, axis=1)
     moves, units = sizes > 0, np.eye(len(sizes))
-    turn, lengths, _ = np.linalg.svd(np.linalg.qr(spokes[moves].T / sizes[moves], mode="r").T)
+    turn, lengths, _ = np.linalg.svd(np.transpose(np.linalg.qr(spokes[moves].T / sizes[moves], mode="r")))
     turn = np.where(np.abs(turn) > 8 * EPSILON, turn, 0.0)
     lengths = np.append(lengths, np.zeros(len(turn) - len(lengths)))
     rows = (turn.T / sizes[moves]) @ units[moves]

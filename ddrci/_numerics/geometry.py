@@ -95,7 +95,7 @@ class _Kind:
         "'empty' or 'unbounded', if it is."
         return self.shape if isinstance(self.shape, str) else None
 
-# %% ../../nbs/internals/numerics/geometry.ipynb #320560dc
+# %% ../../nbs/internals/numerics/geometry.ipynb #a5921aae
 class _Placed(_Kind):
     @property
     def span(self) -> tuple[Array, Array]:
@@ -118,12 +118,6 @@ class _Placed(_Kind):
         if self.ends is not None:
             return bool((self.ends[0] < self.ends[1]).all())
         return self.solid or (self.defect != "empty" and not self.location.tight.any())
-
-    @cached_property
-    def depths(self) -> Array:
-        "Each row's slack at the middle of the set."
-        A, b = self.rows
-        return np.abs(b if self.defect else slack(A, b, self.frame.center))
 
 # %% ../../nbs/internals/numerics/geometry.ipynb #aecca0bd
 _LISTED_UNASKED = 2_000_000  # For a volume or a list of facets; a few seconds at worst
@@ -194,7 +188,7 @@ def _center_of_facets(frame: Frame, facets: Array) -> Array:
     own = centered_frame(G, np.ones(len(G)), np.zeros(G.shape[1]), decrement=1e-11) if G.size else None
     return frame.center if own is None else frame.center + frame.axes @ own.center
 
-# %% ../../nbs/internals/numerics/geometry.ipynb #5ad89ad1
+# %% ../../nbs/internals/numerics/geometry.ipynb #9d84dab9
 _LOOKED_UP = 2000  # With more vertices than this, LPs answer faster than a list can be made
 _MOST_FACES = 2e7  # An exact volume visits up to 2ⁿ faces at each vertex
 
@@ -227,6 +221,15 @@ class Geometry(_Listed):
     def center(self) -> Array:
         "The analytic centre of the facets, on which redundant rows have no effect."
         return self.frame.center if self.box is not None else _center_of_facets(self.frame, self.facets)
+
+    @cached_property
+    def depths(self) -> Array:
+        "Each row's slack at the middle of the set. Where there is no middle, a small share of its bound stands in."
+        A, b = self.rows
+        if self.defect is None:
+            return np.abs(slack(A, b, self.frame.center))
+        half_widths = (b + self.extent(-A)) / 2
+        return np.abs(np.where(np.isfinite(half_widths), half_widths, 1e-3 * b))
 
     @cached_property
     def volume_is_estimate(self) -> bool:

@@ -43,19 +43,19 @@ def encloses(A: Array) -> bool:
         return True
     return spread[-1] > 1e-14 * spread[0] and nonnegative_fit(Q.T, -Q.sum(axis=0))[1] < 0.5
 
-# %% ../../nbs/internals/numerics/interior.ipynb #28edd524
+# %% ../../nbs/internals/numerics/interior.ipynb #c996861a
 _ILL_CONDITIONED = 1e3  # Below this ratio of singular values the rows are left as they are
 
 
 def _spreading(G: Array, weights: Array) -> Array:
     "A change of coordinates after which the weighted rows point in all directions."
-    weighted = G * weights[:, None]
+    weighted, used = G * weights[:, None], np.count_nonzero(G, axis=0) > 0
     norms = np.maximum(np.linalg.norm(weighted, axis=0), 1e-100)
     _, spread, turn = np.linalg.svd(weighted / norms, full_matrices=False)
     if spread[0] <= _ILL_CONDITIONED * spread[-1]:
-        return np.diag(np.where(G.any(axis=0), 1 / norms, 0.0))
+        return np.diag(np.where(used, 1 / norms, 0.0))
     present = spread > 1e-15 * spread[0]
-    return turn[present].T / spread[present] / norms[:, None] * G.any(axis=0)[:, None]
+    return turn[present].T / spread[present] / norms[:, None] * used[:, None]
 
 # %% ../../nbs/internals/numerics/interior.ipynb #e7b0c5d8
 _LARGEST_BALL = 1e6  # In units of `length`

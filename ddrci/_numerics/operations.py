@@ -130,7 +130,7 @@ def _meets_rows(S: Geometry, points: Array, tolerance: float) -> Array:
         excess[k] = -slack(A, b, points[k])
     return (excess <= allowance).all(axis=1)
 
-# %% ../../nbs/internals/numerics/operations.ipynb #bab42f91
+# %% ../../nbs/internals/numerics/operations.ipynb #e665ef07
 def _is_mix_of(center: Array, generators: Array, point: Array, tolerance: float) -> bool:
     axes, inverse, constant = find_directions(center, generators)
     if (np.abs(constant @ (point - center)) > rounding_of_rows(constant, center, axes)).any():
@@ -147,7 +147,8 @@ def _is_mix_of(center: Array, generators: Array, point: Array, tolerance: float)
 def holds_points(S: Geometry, points: Array, tolerance: float) -> Array:
     "Whether S holds each of the finite `points`."
     try:
-        return _meets_rows(S, points, tolerance)
+        parts = np.array_split(points, 1 + len(points) * len(S.rows[1]) // 500_000)  # To bound the memory
+        return np.concatenate([_meets_rows(S, part, tolerance) for part in parts])
     except InvalidInput:
         if S.zonotope is None:
             raise

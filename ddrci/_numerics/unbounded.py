@@ -47,10 +47,10 @@ def extents(A: Array, b: Array, point: Array, directions: Array) -> Array:
         values[k] = np.inf if y is None else size * (y @ (b / rows))
     return values
 
-# %% ../../nbs/internals/numerics/unbounded.ipynb #d0b4656c
+# %% ../../nbs/internals/numerics/unbounded.ipynb #2e37f820
 def irredundant(A: Array, b: Array, point: Array) -> Array:
     "A mask of rows that give the same set, and of which none can go."
-    kept = A.any(axis=1)
+    kept = np.count_nonzero(A, axis=1) > 0
     allowance = 1e-12 * np.abs(slack(A, b, point)) + 1e-15 * np.abs(A) @ np.abs(point)
     for row in np.flatnonzero(kept)[::-1]:
         kept[row] = False
