@@ -29,12 +29,12 @@ from ..result import Result
 # %% auto #0
 __all__ = ['solved', 'peak_and_miss', 'rows']
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #986218c1
-def solved(plant: SensorPlant, log: Data) -> Result:
+# %% ../../nbs/internals/benchmark/bench_memory.ipynb #15af7a98
+def solved(plant: SensorPlant, log: Data, every: int | str = "auto") -> Result:
     "The result of `solve_log` for a log of `plant`."
     states = dict(zip(log.state_names, plant.output_limits, strict=True))
     inputs = dict(zip(log.input_names, plant.input_limits, strict=True))
-    return solve_log(log, states, inputs, progress=False)
+    return solve_log(log, states, inputs, every=every, progress=False)
 
 # %% ../../nbs/internals/benchmark/bench_memory.ipynb #fb7cdbf9
 def peak_and_miss(plant: SensorPlant, result: Result, seed: int, steps: int) -> tuple[float, float]:
@@ -50,21 +50,21 @@ def peak_and_miss(plant: SensorPlant, result: Result, seed: int, steps: int) -> 
     outputs = reckless_run(plant, watched, seed, steps, result.problem.data.every)
     return float(np.abs(outputs).max()), max(misses)
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #dbd8d7f2
-def _row(name: str, plant: SensorPlant, logs: list[Data], steps: int = 500) -> Row:
-    seconds, results = timed([partial(solved, plant, log) for log in logs])
+# %% ../../nbs/internals/benchmark/bench_memory.ipynb #2e210b78
+def _row(name: str, plant: SensorPlant, logs: list[Data], steps: int = 500, every: int | str = "auto") -> Row:
+    seconds, results = timed([partial(solved, plant, log, every) for log in logs])
     peaks, misses = zip(*(peak_and_miss(plant, found, seed, steps) for seed, found in enumerate(results)), strict=True)
     picks = {(found.problem.data.every, found.problem.memory) for found in results if found.problem.data}
     chosen = " or ".join(f"every {every}, memory {memory}" for every, memory in sorted(picks))
     outcome = f"{chosen}; peak {min(peaks):.3f} to {max(peaks):.3f}; worst miss {max(misses):.2f}"
     return Row(f"solve_log, {name}: {len(logs)} × {logs[0].T:,} samples", float(np.median(seconds)), outcome)
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #d2b7dbae
+# %% ../../nbs/internals/benchmark/bench_memory.ipynb #bf13313b
 def rows() -> Iterator[Row]:
     for name, plant in SENSOR_PLANTS.items():
-        seeds = range(5 if len(plant.A) == 2 else 2)
+        seeds = range(5 if len(plant.A) == 2 else 1)
         yield _row(name.replace("_", " "), plant, [experiment(plant, seed) for seed in seeds])
     for length in (10_000, 100_000):
         yield _row("servo", SENSOR_PLANTS["servo"], [experiment(SENSOR_PLANTS["servo"], T=length)])
     yield _row("dead time of 8", delayed(8), [experiment(delayed(8), T=2000)], steps=200)
-    yield _row("rotary pendulum at 500 Hz", ROTARY, [rotary_experiment()], steps=300)
+    yield _row("rotary pendulum at 500 Hz", ROTARY, [rotary_experiment()], steps=300, every=20)

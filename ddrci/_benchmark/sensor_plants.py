@@ -100,13 +100,13 @@ def reckless_run(
         outputs.append(x[: len(plant.output_limits)] / plant.output_limits)
     return np.array(outputs)
 
-# %% ../../nbs/internals/benchmark/sensor_plants.ipynb #ec209592
-_ARM = [[0, 0, 1, 0], [0, 0, 0, 1], [0, -100, -2, 0], [0, 220, 2, -0.2]]
+# %% ../../nbs/internals/benchmark/sensor_plants.ipynb #ed4d8b0b
+_ARM = [[0, 0, 1, 0], [0, 0, 0, 1], [0, -150, -2, 0], [0, 230, 2, -0.2]]
 _ARM_PERIOD = 0.002
-ROTARY = _sampled(_ARM, [0, 0, 30, -30], _ARM_PERIOD, [1.57, 0.35], [10], [0, 0, 0.02, 0.02], [0.0015, 0.0015])
+ROTARY = _sampled(_ARM, [0, 0, 30, -30], _ARM_PERIOD, [1.57, 0.35], [10], [0, 0, 0.005, 0.005], [0.0015, 0.0015])
 
 
-def rotary_experiment(seed: int = 0, T: int = 10_000, excitation: float = 3.0) -> Data:
+def rotary_experiment(seed: int = 0, T: int = 10_000, excitation: float = 6.0) -> Data:
     "A log of `ROTARY`. A random signal of up to `excitation` volts jumps every 50 samples."
     rng, gain = np.random.default_rng(seed), _lqr_gain(ROTARY, effort=0.5)
     probe = np.repeat(rng.uniform(-excitation, excitation, T // 50 + 1), 50)

@@ -185,7 +185,20 @@ def _at_rate(error: Error, words: str) -> Error:
     error.args = (f"{words}: {error}",)
     return error
 
-# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #ecbe8221
+# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #509fa70f
+def _nothing_found(error: Error, rates: list[int], memory: int | str) -> Error:
+    "The error for a failure at every rate, from that of the first."
+    tried = f"every={', '.join(map(str, rates))}"
+    if _is_auto(memory) and isinstance(error, Infeasible) and error.obstacle == "hidden state":
+        return Infeasible(  # The search's own advice is what has just been tried
+            f"No set was found with {tried} and the memory that the log calls for, which does not prove that none "
+            "exists. Record a log whose inputs and measurements cover more of their limits, or log more of the state.",
+            error.level,
+            "data",
+        )
+    return _at_rate(error, f"None of {tried} gave a set. With every={rates[0]}") if len(rates) > 1 else error
+
+# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #421fa084
 _UNCHECKED = "the log has no samples to spare, so this first choice was not checked on held-out ones"
 
 
@@ -197,9 +210,7 @@ def _best_result(request: _Request, rates: list[int], method: Method, clock: Pro
     try:
         return result or _finished(request, rates[0], method, clock, _UNCHECKED)
     except (Infeasible, NotInformative) as error:
-        if len(rates) == 1:
-            raise
-        raise _at_rate(error, f"None of every={', '.join(map(str, rates))} gave a set. With every=1") from None
+        raise _nothing_found(error, rates, request.memory) from None
 
 # %% ../../nbs/internals/diagnosis/auto_choice.ipynb #f847a026
 def choose_and_solve(

@@ -62,8 +62,8 @@ def log_share(result: Result) -> float:
     allowed = problem.state_limits.contains(states)
     return float(np.mean(result.set.contains(states[allowed]))) if np.any(allowed) else 1.0
 
-# %% ../../nbs/internals/diagnosis/trials.ipynb #cfaaf43a
-_ENOUGH_INSIDE = 0.75  # An experiment often runs nearer the limits than is safe, so some samples lie outside
+# %% ../../nbs/internals/diagnosis/trials.ipynb #59444ace
+_ENOUGH_INSIDE = 2 / 3  # An experiment often runs nearer the limits than is safe, so some samples lie outside
 
 
 def score_of(result: Result) -> float:
