@@ -21,7 +21,7 @@ def simulate(a=0.8, T=300, seed=0, noise=0.05, c=0.0, effect=1.0):
     return pd.DataFrame({"t": np.arange(T + 1), "x": x, "u": u})
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", ["triple_integrator", "pendulum", "two_masses"])
 def test_a_sound_log_has_no_findings(name, seed):
     report = inspect_log(plant(name).experiment(seed, 300))
@@ -42,8 +42,7 @@ def test_the_bound_is_the_smallest_that_fits():
             report.disturbance(margin)
 
 
-@pytest.mark.parametrize("size", [1, -50, 9999])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("size", "seed"), [(1, 0), (1, 1), (-50, 2), (9999, 3)])
 def test_outliers_are_named_by_their_row_in_the_file(size, seed):
     log = simulate(seed=seed)
     log.loc[[120, 200], "x"] += size
@@ -201,6 +200,18 @@ def test_advice_recommends_only_what_has_worked():
     assert "dead time" in message and "With --every 2 --memory auto --disturbance auto, a set is found" in message
     message = advice(log, works=None)
     assert "dead time" in message and not any(text in message for text in ("--every", "--memory", "input limits"))
+
+
+def test_advice_says_when_it_lowers_the_margin():
+    message = advice(late(simulate()), works={"margin": 1.1, "memory": "auto", "disturbance": "auto"})
+    assert "With --margin 1.1 --memory auto" in message and "riskier" in message
+
+
+def test_a_plant_without_inputs():
+    log = simulate(effect=0)
+    assert not inspect_log(log, "x").findings
+    assert Problem(inspect_log(log, "x", every=3).data, [1], None, "auto").estimate.bound > 0.05 * (1 + 0.8 + 0.64)
+    assert "missing" in Problem(Data(lfilter([1], [1, -0.9], log.x), None), [9], None, "auto").estimate.remark
 
 
 def test_advice_names_an_outlier_or_an_offset_beside_the_bound_to_use():

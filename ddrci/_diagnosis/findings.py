@@ -36,7 +36,7 @@ class Finding(NamedTuple):
     def __str__(self) -> str:
         return f"{self.cause} {self.step}".strip()
 
-# %% ../../nbs/internals/diagnosis/findings.ipynb #ea597321
+# %% ../../nbs/internals/diagnosis/findings.ipynb #b24344e5
 LOG_THE_STATE = "Log the missing state too, such as a speed."
 SEARCH = "solve_log (--auto) searches the rates and memories together for a set."
 WORTHWHILE = 0.8  # An option is recommended if it leaves a state's bound at most this share of what it was
@@ -53,7 +53,7 @@ def missing_state(survey: Survey) -> Finding | None:
 def _last_resort(survey: Survey) -> str:
     if len(survey.data.parameters) or len(survey.data.exogenous):
         return LOG_THE_STATE  # Such a log takes neither memory nor another rate
-    return f"Memory gains little at this rate; {SEARCH}"
+    return f"Memory does not help at this rate; {SEARCH}"
 
 
 def _memory_step(survey: Survey, memory: Memory) -> str | None:

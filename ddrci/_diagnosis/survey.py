@@ -89,7 +89,7 @@ def _two_whole_plants(data: Data, offset: bool) -> bool:
             return not any(hidden_state(half) for half in halves)
     return False
 
-# %% ../../nbs/internals/diagnosis/survey.ipynb #556bec3a
+# %% ../../nbs/internals/diagnosis/survey.ipynb #9d46f72a
 class Survey:
     "The measures of a log at one rate. `error` says why it cannot be fitted, if it cannot."
 
@@ -152,7 +152,7 @@ class Survey:
 
     @cached_property
     def authority(self) -> dict[int, Array]:
-        "For this rate and for others that can be trusted; empty with memory, through which the inputs also act."
-        if self.error or len(self.data.memory_states):
+        "For this rate and for others that can be trusted; empty without inputs, or if they act through memory too."
+        if self.error or len(self.data.memory_states) or not self.data.m:
             return {}
         return _authority_by_rate(self.recorded, self.every, self.offset)

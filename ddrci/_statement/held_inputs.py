@@ -29,7 +29,7 @@ __all__ = ['FEEDBACK_DEPTHS', 'FEEDBACK_CHANCE', 'MOST_OUTPUT_LAGS', 'ARX_DEPTHS
            'LEADS', 'WINDOWS_PER_LEAD', 'under_feedback', 'OneStepModel', 'one_step_model', 'impulse_response',
            'bound_with_inputs_held', 'bound_with_extreme_inputs']
 
-# %% ../../nbs/internals/statement/held_inputs.ipynb #b3132a96
+# %% ../../nbs/internals/statement/held_inputs.ipynb #84c1497c
 FEEDBACK_DEPTHS = (1, 8)  # Lags; the deeper test finds a controller that reacts late
 FEEDBACK_CHANCE = 1e-3
 
@@ -41,7 +41,7 @@ def under_feedback(data: Data) -> bool:
 
 def _inputs_react(data: Data, depth: int) -> bool:
     index = sample_of(np.flatnonzero(history_lengths(data.follows) >= depth))
-    if len(index) < 2 * (depth + 1) * (data.n + data.m):
+    if not data.m or len(index) < 2 * (depth + 1) * (data.n + data.m):
         return False
     inputs = data.U.T[index]
     own_past = span(lagged(data.U, index, depth))
@@ -52,7 +52,7 @@ def _inputs_react(data: Data, depth: int) -> bool:
     surprising = np.abs(before).max(axis=0) > RANK_TOLERANCE * np.abs(inputs).max(axis=0)
     return bool((surprising & (chances < FEEDBACK_CHANCE)).any())
 
-# %% ../../nbs/internals/statement/held_inputs.ipynb #d9cdd467
+# %% ../../nbs/internals/statement/held_inputs.ipynb #12a873e3
 class OneStepModel(NamedTuple):
     "An ARX model."
 
@@ -74,9 +74,9 @@ def _fit_arx(data: Data, index: Array, depth: int) -> OneStepModel:
     errors = (following - Z @ model).std(axis=0) + RANK_TOLERANCE * np.abs(data.X_plus).max(axis=1) + 1e-300
     criterion = 2 * len(Z) * np.log(errors).mean() + Z.shape[1] * np.log(len(Z))
     A, B = np.split(model, [outputs.shape[1]])
-    return OneStepModel(
-        A.reshape(-1, data.n, data.n).swapaxes(1, 2), B.reshape(-1, data.m, data.n).swapaxes(1, 2), criterion
-    )
+    A = A.reshape(-1, data.n, data.n).swapaxes(1, 2)
+    B = B.reshape(depth + 1, data.m, data.n).swapaxes(1, 2)
+    return OneStepModel(A, B, criterion)
 
 # %% ../../nbs/internals/statement/held_inputs.ipynb #7d7814c0
 ARX_DEPTHS = (1, 2, 4, 8, 16, 32)

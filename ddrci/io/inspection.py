@@ -65,7 +65,7 @@ def _suspect(log: Log, forcing: Forcing) -> Suspect:
     state = log.data.state_names[forcing.state]
     return Suspect(state, log.sources[file], (start, end), forcing.bound_without, forcing.outlier)
 
-# %% ../../nbs/beyond/inspection.ipynb #bc0dbf5a
+# %% ../../nbs/beyond/inspection.ipynb #7712db41
 class Inspection(Summary):
     "What `inspect_log` found."
 
@@ -82,7 +82,8 @@ class Inspection(Summary):
             self.bound = survey.bound
             self.margin = survey.estimate.margin if isinstance(survey.estimate, Estimate) else None
             self.suspects = [_suspect(survey.log, each) for each in survey.forcing]
-            self.broken, self.excess = survey.holdout or (None, None)
+            self.broken = None if survey.holdout is None else survey.holdout[0]
+            self.excess = None if survey.holdout is None else survey.holdout[1]
             self.authority = survey.authority
             finding = main_finding(survey)
             self.findings = [*log.warnings] if finding is None else [*log.warnings, str(finding)]
