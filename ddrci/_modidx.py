@@ -175,6 +175,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                         'ddrci/_checks/levels.py'),
                                       'ddrci._checks.levels._affine': ( 'internals/checks/affine_levels.html#_affine',
                                                                         'ddrci/_checks/levels.py'),
+                                      'ddrci._checks.levels._rounding_of_members': ( 'internals/checks/affine_levels.html#_rounding_of_members',
+                                                                                     'ddrci/_checks/levels.py'),
                                       'ddrci._checks.levels._worst_disturbance': ( 'internals/checks/affine_levels.html#_worst_disturbance',
                                                                                    'ddrci/_checks/levels.py'),
                                       'ddrci._checks.levels.at_points': ( 'internals/checks/affine_levels.html#at_points',

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from .arguments import LinearLaw
@@ -28,11 +27,11 @@ from ..problem import Problem
 # %% auto #0
 __all__ = ['Lift', 'lift_of_gain', 'lift_of_points', 'Rows', 'own_rows', 'step_levels', 'at_points', 'deviations', 'cover_gap']
 
-# %% ../../nbs/internals/checks/affine_levels.ipynb #9b220bc4
+# %% ../../nbs/internals/checks/affine_levels.ipynb #d11803b8
 def _affine(linear: Array, constant: Array) -> Array:
     "The matrix that takes (y, 1) to (linear y + constant, 1)."
-    matrix = block_diag(linear, 1.0) if linear.size else np.zeros((len(linear) + 1, linear.shape[1] + 1))
-    matrix[:, -1] = np.append(constant, 1)
+    matrix = np.zeros((len(linear) + 1, linear.shape[1] + 1))
+    matrix[:-1, :-1], matrix[:-1, -1], matrix[-1, -1] = linear, constant, 1
     return matrix
 
 
@@ -103,15 +102,20 @@ def _worst_disturbance(disturbance: Polytope, A: Array) -> Array:
         return reach
     return reach + rounding_of_rows(A, *geometry.span)  # A set that counts as flat may be this thick
 
-# %% ../../nbs/internals/checks/affine_levels.ipynb #9239448c
+# %% ../../nbs/internals/checks/affine_levels.ipynb #8c712778
+def _rounding_of_members(problem: Problem, region: Polytope, lift: Lift, A: Array) -> Array | float:
+    if problem.models.schedule is None:
+        return 0.0
+    middle = lift(np.zeros((1, lift.factors[-1].shape[1] - 1)))[0]
+    sizes = np.append(np.abs(middle), 1)
+    sizes[: problem.n] += np.abs(region.geometry.span[1]).sum(axis=1)
+    largest = np.max([np.abs(member.center) for member in problem.models.members], axis=0)
+    return _ROUNDINGS * np.abs(A) @ largest @ sizes
+
+
 def step_levels(problem: Problem, region: Polytope, rows: Rows, lift: Lift) -> list[Array]:
     "For each member of the model set: the level of its centre's next state along each row, as slopes and a constant."
-    worst = _worst_disturbance(problem.disturbance, rows.A)
-    if problem.models.schedule is not None:  # The members' centres were rounded when they were formed
-        pair = np.abs(lift(np.zeros((1, lift.factors[-1].shape[1] - 1)))[0])
-        largest = np.max([np.abs(member.center) for member in problem.models.members], axis=0)
-        sizes = np.r_[np.abs(region.geometry.span[1]).sum(axis=1), np.zeros(problem.m), 0] + np.append(pair, 1)
-        worst = worst + _ROUNDINGS * np.abs(rows.A) @ largest @ sizes
+    worst = _worst_disturbance(problem.disturbance, rows.A) + _rounding_of_members(problem, region, lift, rows.A)
     levels = []
     for member in problem.models.members:
         excess = rows.excess(_affine(member.center[:, :-1], member.center[:, -1]), *lift.factors)

@@ -111,7 +111,7 @@ def pontryagin_difference(S: Geometry, T: Geometry) -> Geometry:
 def intersection(S: Geometry, T: Geometry) -> Geometry:
     return Geometry(np.vstack([S.rows[0], T.rows[0]]), np.concatenate([S.rows[1], T.rows[1]]))
 
-# %% ../../nbs/internals/numerics/operations.ipynb #4e80bda5
+# %% ../../nbs/internals/numerics/operations.ipynb #fc48d42b
 def _allowance(S: Geometry, points: Array, tolerance: float) -> Array:
     "By how much each point may exceed each row."
     if not tolerance:
@@ -123,14 +123,17 @@ def _allowance(S: Geometry, points: Array, tolerance: float) -> Array:
 
 def _meets_rows(S: Geometry, points: Array, tolerance: float) -> Array:
     A, b = S.rows
-    excess, allowance = points @ A.T - b, _allowance(S, points, tolerance)
+    excess = points @ A.T - b
     doubt = (S.dimension + 2) * EPSILON * np.abs(points) @ np.abs(A).T
+    if tolerance >= 0 and (excess <= -doubt).all():
+        return np.ones(len(points), dtype=bool)
+    allowance = _allowance(S, points, tolerance)
     close = ~(excess - doubt > allowance).any(axis=1) & (excess + doubt > allowance).any(axis=1)
     for k in np.flatnonzero(close & bool(tolerance)):
         excess[k] = -slack(A, b, points[k])
     return (excess <= allowance).all(axis=1)
 
-# %% ../../nbs/internals/numerics/operations.ipynb #e665ef07
+# %% ../../nbs/internals/numerics/operations.ipynb #d286423f
 def _is_mix_of(center: Array, generators: Array, point: Array, tolerance: float) -> bool:
     axes, inverse, constant = find_directions(center, generators)
     if (np.abs(constant @ (point - center)) > rounding_of_rows(constant, center, axes)).any():
@@ -147,8 +150,10 @@ def _is_mix_of(center: Array, generators: Array, point: Array, tolerance: float)
 def holds_points(S: Geometry, points: Array, tolerance: float) -> Array:
     "Whether S holds each of the finite `points`."
     try:
-        parts = np.array_split(points, 1 + len(points) * len(S.rows[1]) // 500_000)  # To bound the memory
-        return np.concatenate([_meets_rows(S, part, tolerance) for part in parts])
+        batch = 1 + 500_000 // len(S.rows[1])  # To bound the memory
+        return np.concatenate(
+            [_meets_rows(S, points[k : k + batch], tolerance) for k in range(0, len(points) + 1, batch)]
+        )
     except InvalidInput:
         if S.zonotope is None:
             raise
