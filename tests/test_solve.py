@@ -7,7 +7,7 @@ from rigs import KINDS, assert_safe_on, plain_level, rig
 
 import ddrci
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, gain_for, paper_example, paper_template, solve
-from ddrci._benchmark.published_plants import afti16, cart_pole, fast_cart, quadrotor, reach_at_rest
+from ddrci._benchmark.published_plants import fast_cart
 
 # Shares of the state box that are known to be reachable on the log of seed 0.
 KNOWN = {

@@ -151,8 +151,11 @@ def _search_small(setting: Setting, starts: list[Array], incumbent: Incumbent, c
     _retreat(setting, max(gains, key=lambda gain: gain.value), starts[0], incumbent, clock)
     return [gain.K for gain in gains]
 
-# %% ../../nbs/internals/search/free_shape.ipynb #a63c5ba5
+# %% ../../nbs/internals/search/free_shape.ipynb #271f46e1
 def _search_large(setting: Setting, starts: list[Array], incumbent: Incumbent, clock: Progress) -> None:
+    if clock.remaining < np.inf:
+        clock.update(0.05, "building sets")
+        vertex_free_set(setting, best_outline(setting, starts)[0], incumbent, clock)
     for K, estimate in _tuned_gains(setting, starts, clock):
         if estimate > incumbent.best or incumbent.largest is None:
             clock.update(0.4, "building sets")

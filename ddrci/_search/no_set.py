@@ -20,7 +20,7 @@ from ..problem import Problem
 # %% auto #0
 __all__ = ['no_set_error']
 
-# %% ../../nbs/internals/search/no_set.ipynb #f0beca4d
+# %% ../../nbs/internals/search/no_set.ipynb #fd491be7
 class _Advice(NamedTuple):
     cause: str
     step: str
@@ -67,6 +67,10 @@ _ADVICE = {
         "The sets of the gains that were tried need too many facets, as happens when a plant is sampled very fast.",
         "Use a longer time step.",
     ),
+    "certificate": _Advice(
+        "Sets were found, but the certificate could not confirm any.",
+        "Narrow any limits that are far wider than the plant needs, which makes rounding matter less.",
+    ),
     "search": _Advice(
         "No cause was found in the limits, the disturbance or the plant.",
         "Check that each limit is in the units of its signal.",
@@ -101,7 +105,7 @@ def _missing_state(problem: Problem) -> _Advice | None:
     )
     return _Advice(finding, step)
 
-# %% ../../nbs/internals/search/no_set.ipynb #d59e4163
+# %% ../../nbs/internals/search/no_set.ipynb #5079457f
 class _Findings:
     "What is known so far of a failure."
 
@@ -114,10 +118,12 @@ class _Findings:
 def _obstacle(setting: Setting, shaped: bool, incumbent: Incumbent, clock: Progress) -> Obstacle:
     if incumbent.largest is not None and len(incumbent.largest.F) > incumbent.max_facets:
         return Obstacle("max_facets", len(incumbent.largest.F))
+    if incumbent.designs:
+        return Obstacle("certificate")
     obstacle = find_obstacle(setting, shaped, clock)
     return Obstacle("facets") if obstacle.name == "search" and FACET_CAP in incumbent.caps else obstacle
 
-# %% ../../nbs/internals/search/no_set.ipynb #b7b76082
+# %% ../../nbs/internals/search/no_set.ipynb #227fda5a
 def _diagnose(problem: Problem, setting: Setting, shaped: bool, incumbent: Incumbent, clock: Progress) -> _Findings:
     findings = _Findings()
     if incumbent.largest is None and (advice := _missing_state(problem)) is not None:
@@ -130,7 +136,7 @@ def _diagnose(problem: Problem, setting: Setting, shaped: bool, incumbent: Incum
             if findings.obstacle is None or obstacle.name == "shape":
                 findings.obstacle = obstacle.name
                 findings.advice = _advice(problem, obstacle)
-        if findings.obstacle not in ("max_facets", "shape"):
+        if findings.obstacle not in ("max_facets", "shape", "certificate"):
             for margin in workable_margins(problem, clock) if problem.estimate is not None else ():
                 findings.margin = margin
             findings.proved = proves_empty(problem, clock)
