@@ -50,11 +50,10 @@ def _classic_rows() -> Iterator[Row]:
     for name, A, B, bound, K in cases:
         yield _smallest_row(name, Problem.from_model(A, B, None, None, [bound] * len(B)), K)
 
-# %% ../../nbs/internals/benchmark/bench_sets.ipynb #98d4fe9a
+# %% ../../nbs/internals/benchmark/bench_sets.ipynb #89fde32e
 def _mass_rows() -> Iterator[Row]:
     for name in ("two_masses", "three_masses"):
         rig = plant(name)
-        yield _smallest_row(f"{len(rig.A)} states, known", rig.known(), rig.feedback)
         yield _smallest_row(f"{len(rig.A)} states, from a log", rig.problem(), rig.feedback)
     rig = plant("two_masses")
     (seconds,), (result,) = timed([partial(set_for, rig.problem(), rig.feedback, progress=False)])
