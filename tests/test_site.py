@@ -45,16 +45,20 @@ def site(built):
     return built.args[-1]
 
 
+def parsed(path, sidebar):
+    """A page without the colouring of its code, which is slow to parse, and perhaps without its sidebar."""
+    html = path.read_text("utf-8")
+    html = re.sub(r"(?s)<pre\b.*?</pre>", lambda code: re.sub(r"</?(span|a)\b[^>]*>", "", code[0]), html)
+    if not sidebar:
+        html = re.sub(r'(?s)<nav[^>]* id="quarto-sidebar".*?</nav>', "", html)
+    return BeautifulSoup(html, "html.parser")
+
+
 @pytest.fixture(scope="module")
 def soups(site):
-    """The parsed pages. The sidebar is most of a page and the same on all, so only one in each folder keeps it."""
-    texts = {name: (site / name).read_text("utf-8") for name in PAGES}
-    whole = {"index.html", *{posixpath.dirname(name): name for name in PAGES}.values()}
-    sidebar = re.compile(r'<nav[^>]* id="quarto-sidebar".*?</nav>', re.DOTALL)
-    return {
-        name: BeautifulSoup(text if name in whole else sidebar.sub("", text), "html.parser")
-        for name, text in texts.items()
-    }
+    """The sidebar is the same on all pages, so only one page in each folder keeps it."""
+    with_sidebar = {"index.html", *{posixpath.dirname(name): name for name in PAGES}.values()}
+    return {name: parsed(site / name, name in with_sidebar) for name in PAGES}
 
 
 @pytest.fixture
@@ -161,8 +165,8 @@ def test_no_page_shows_a_dead_widget_a_progress_bar_a_directive_or_raw_maths(sou
         assert soup.select_one("main .description, main .subtitle"), f"{name} has no line below its title"
         assert not re.findall(r"(?m)vnd\.jupyter\.widget|^#\| .*|^ *\d+%\|.*", soup.main.text), name
         assert not soup.select_one(".math") or soup.select_one("script[src*='mathjax']"), name
-        prose = [text for text in soup.main.strings if not text.find_parent(["code", "pre", "script", "span"])]
-        assert not [text for text in prose if "$" in text], name
+        dollars = [text for text in soup.main.strings if "$" in text]
+        assert all(text.find_parent(["code", "pre", "script", "span"]) for text in dollars), name
 
 
 def test_every_page_renders_its_maths_with_no_network(site, soups, page):

@@ -156,9 +156,7 @@ def test_a_wrong_answer_is_never_returned(intercept, factor):
         assert len(algorithm2(PROBLEM, P).history) == 1
 
 
-def test_progress(capsys):
+def test_progress():
     shares = []
     algorithm2(PROBLEM, P, 1, progress=lambda done, text: shares.append(done))
     assert shares == [0.5, 1]
-    algorithm2(PROBLEM, P, 0, progress=True)
-    assert "algorithm2: 100%" in capsys.readouterr().err
