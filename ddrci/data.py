@@ -20,7 +20,7 @@ from .errors import InvalidInput
 # %% auto #0
 __all__ = ['Data']
 
-# %% ../nbs/03a_data.ipynb #ea2bd3da
+# %% ../nbs/03a_data.ipynb #3c21062f
 class Data(Summary, Frozen):
     "Transitions of a plant, as the matrices `X_plus`, `X` and `U` with one column each."
 
@@ -31,6 +31,7 @@ class Data(Summary, Frozen):
     exogenous: Array
     memory_states: Array  # States computed from past samples
     variations: Array  # In a thinned log: how the inputs moved within each step
+    positions: Array  # Where in its log each transition starts, so that a gap shows
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     parameter_names: tuple[str, ...]
@@ -88,13 +89,17 @@ class Data(Summary, Frozen):
     def select(self, transitions: Any) -> Data:
         "The transitions picked by a slice, indices or a mask."
         try:
-            return self.replace(**{name: getattr(self, name)[:, transitions] for name in MATRICES}, unthinned=None)
+            picked = {name: getattr(self, name)[..., transitions] for name in (*MATRICES, "positions")}
         except IndexError as error:
             raise InvalidInput(f"Pick among the {self.T} transitions, counting from 0 ({error}).") from None
+        return self.replace(**picked, unthinned=None)
 
     def replace(self, **changes: Any) -> Data:
         "A copy in which the named attributes are changed."
-        return self.from_matrices(**{name: getattr(self, name) for name in Data.__annotations__} | changes)
+        fields = {name: getattr(self, name) for name in Data.__annotations__}
+        if np.shape(changes.get("X", self.X))[-1:] != (self.T,):
+            del fields["positions"]
+        return self.from_matrices(**fields | changes)
 
     @property
     def n(self) -> int:
@@ -114,7 +119,9 @@ class Data(Summary, Frozen):
     @property
     def follows(self) -> Array:
         "For each transition, whether it starts where the one before it ended."
-        return np.r_[False, (self.X[:, 1:] == self.X_plus[:, :-1]).all(axis=0)]
+        steps = np.diff(self.positions)  # Equal values are no proof, as a coarse sensor repeats itself across a gap
+        adjacent = (steps > 0) & (steps <= self.every)
+        return np.r_[False, adjacent & (self.X[:, 1:] == self.X_plus[:, :-1]).all(axis=0)]
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         names = self.state_names + self.input_names + self.parameter_names + self.exogenous_names

@@ -173,3 +173,9 @@ def test_the_bound_to_use_stands_beside_the_smallest():
 def test_sparse_matrices_state_the_same_plant():
     A, B = [[1, 0.1], [0, 1]], [[0], [0.1]]
     assert np.array_equal(Problem.from_model(sparse.csc_matrix(A), sparse.csr_array(B), 1, 1, 0).model, np.c_[A, B])
+
+
+def test_a_gap_shows_even_where_the_sensor_repeats_itself():
+    flat = Data(np.zeros(6), np.arange(5))
+    assert flat.select([0, 1, 3, 4]).follows.tolist() == [False, True, False, True]
+    assert np.flatnonzero(~Data.join([flat, flat]).follows).tolist() == [0, 5]

@@ -47,7 +47,7 @@ def _column_names(values: Any) -> list[str] | None:
     labels = list(getattr(values, "columns", [getattr(values, "name", None)]))
     return labels if all(isinstance(label, str) for label in labels) else None
 
-# %% ../../nbs/internals/common/samples.ipynb #e1b19678
+# %% ../../nbs/internals/common/samples.ipynb #47f0562b
 def _check_lengths(states: Array, signal: Array, letter: str) -> None:
     samples, channels = states.shape
     sideways = channels > max(samples, 4) and channels - signal.shape[1] in (0, 1)
@@ -71,7 +71,8 @@ def fields_of_run(signals: dict[str, Any], names: dict[str, Any]) -> dict[str, A
         fields[matrix] = signal[: len(states) - 1].T
         fields[labels] = _column_names(given) if names[letter] is None else names[letter]
     real = real_transitions(len(states) - 1, list(signals.values()))
-    return fields | {name: fields[name][:, real] for name in MATRICES if name in fields}
+    fields |= {name: fields[name][:, real] for name in MATRICES if name in fields}
+    return {**fields, "positions": np.flatnonzero(real)}
 
 # %% ../../nbs/internals/common/samples.ipynb #7e54c462
 def as_sample_time(value: Any, name: str) -> float | None:
@@ -85,7 +86,7 @@ def _matrix(value: Any, name: str, transitions: int) -> Array:
     unused = value is None or getattr(value, "shape", (1,))[:1] == (0,) or (isinstance(value, list) and not value)
     return np.zeros((0, transitions)) if unused else as_array(value, name, (None, transitions))
 
-# %% ../../nbs/internals/common/samples.ipynb #7d1cebbb
+# %% ../../nbs/internals/common/samples.ipynb #84d10da7
 _MOST_CHANNELS = 12  # A matrix with more rows than this, and fewer columns, lies on its side
 
 
@@ -98,6 +99,7 @@ def check_fields(given: dict[str, Any]) -> dict[str, Any]:
     fields |= {name: _matrix(given.get(name), name, X.shape[1]) for name in MATRICES if name not in fields}
     for letter, (matrix, labels) in _SIGNALS.items():
         fields[labels] = as_names(given.get(labels), letter, len(fields[matrix]))
+    fields["positions"] = as_array(given.get("positions", np.arange(X.shape[1])), "positions", X.shape[1:])
     fields["sample_time"] = as_sample_time(given.get("sample_time"), "sample_time")
     fields["every"] = as_count(given.get("every", 1), "every", 1)
     fields["unthinned"] = given.get("unthinned")
@@ -124,11 +126,21 @@ def _check_alike(runs: list[dict[str, Any]]) -> None:
             "Thin them to one rate, or use .replace(sample_time=None) if only the unit of time differs."
         )
 
-# %% ../../nbs/internals/common/samples.ipynb #2a890e25
+# %% ../../nbs/internals/common/samples.ipynb #fa797a5e
+def _joined_positions(runs: list[dict[str, Any]]) -> Array:
+    "The positions of all the runs, with a gap after each."
+    positions, start = [], 0
+    for run in runs:
+        positions.append(start + run["positions"] - run["positions"].min())
+        start = positions[-1].max() + 2 * run["every"]
+    return np.concatenate(positions)
+
+
 def joined_fields(runs: list[dict[str, Any]]) -> dict[str, Any]:
     "The matrices of several runs together."
     _check_alike(runs)
     fields = {name: np.hstack([run[name] for run in runs]) for name in MATRICES if name != "variations"}
+    fields["positions"] = _joined_positions(runs)
     variations = [run["variations"] for run in runs]
     complete = all(len(run["variations"]) == len(run["U"]) * (run["every"] - 1) for run in runs)
     return {**fields, "variations": np.hstack(variations) if complete else block_diag(*variations)}
