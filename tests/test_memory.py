@@ -83,6 +83,15 @@ def test_a_whole_state_gets_no_memory(name, T, every):
     assert add_memory(thin(plant(name).experiment(T=T), every)[0], "auto")[0] is None
 
 
+def test_a_plant_without_inputs():
+    rng, x = np.random.default_rng(0), np.zeros(500)
+    for t in range(2, 500):
+        x[t] = 0.5 * x[t - 1] - 0.8 * x[t - 2] + rng.uniform(-0.01, 0.01)
+    problem = Problem(Data(x, None), 0.2, None, memory="auto")
+    assert problem.memory == 1
+    assert 0.01 < problem.estimate.bound[0] < 0.015
+
+
 def test_a_log_without_noise_gets_its_exact_order_and_no_more():
     log = experiment(SERVO._replace(disturbance=np.zeros(2), sensor_noise=np.zeros(1)), T=300)
     memory, filtered = add_memory(log, "auto")
@@ -110,10 +119,11 @@ def test_a_fast_log_under_feedback_gives_the_errors_of_a_slow_controller():
 
 
 def test_a_long_dead_time_gets_a_longer_step():
-    true = delayed(30)
-    result = solve_log(experiment(true, T=2000), *LIMITS, every=15)
-    assert result.problem.memory == 2
-    assert peak_and_miss(true, result, 0, 100)[0] < 1
+    memory, held = add_memory(thin(experiment(delayed(30), T=2000), 15)[0], "auto")
+    fit = least_squares(held, False)
+    at_rest = np.r_[3, memory.at_rest([3.0], [1.0]), 1, 1]  # The true plant's gain is 3
+    assert memory.size == 2
+    assert np.isclose(fit.model[0] @ at_rest, 3, rtol=0.02)
 
 
 def pure_feedback():

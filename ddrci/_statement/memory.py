@@ -142,7 +142,7 @@ def _least_memory(moments: Moments, most: int) -> FilterFit:
         )
     return next(fit for fit in fits if fit.error <= _NEAR_THE_BEST * best)
 
-# %% ../../nbs/internals/statement/memory_filter.ipynb #1437aade
+# %% ../../nbs/internals/statement/memory_filter.ipynb #c02293ec
 _MOST_LAGS = 24  # Allows poles up to 0.85; a slower filter calls for a longer step
 
 
@@ -155,6 +155,8 @@ def _check_request(data: Data, memory: object) -> None:
             f"Memory cannot be combined with parameters or exogenous signals ({', '.join(changing)}). Leave out "
             "the memory and log the whole state, or leave out those columns."
         )
+    if memory != 0 and data.every > 1 and not data.m:
+        raise InvalidInput("Memory and thinning need an input. Without one, keep every k-th row of the log yourself.")
     if memory != 0 and data.every > 1 and data.unthinned is None:
         raise InvalidInput(
             "Memory needs the log at its logged rate, and this Data was cut after it was thinned. Choose the rows "

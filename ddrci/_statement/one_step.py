@@ -47,7 +47,7 @@ def innovations(model: Array, data: Data) -> Array:
         errors[age:] -= z[: max(data.T - age, 0)] @ block.T
     return errors * (history_lengths(data.follows) >= lags)[:, None]
 
-# %% ../../nbs/internals/statement/one_step.ipynb #174ff576
+# %% ../../nbs/internals/statement/one_step.ipynb #f934a2f4
 _OLDEST_INPUT = 150  # Lags, shared among the inputs
 _LATE_GAIN = 0.75  # Of the error's variance; a late input that leaves less than this matters
 _LATE_CHANCE = 1e-5
@@ -56,8 +56,8 @@ _LATE_CHANCE = 1e-5
 def late_inputs_matter(unit: Data, lags: int) -> bool:
     "Whether inputs from before the last `lags` steps help to predict a log whose signals are of unit size."
     history = history_lengths(unit.follows)
-    depth = min(_OLDEST_INPUT, int(np.median(history)) // 2) // unit.m
-    if depth <= lags:
+    depth = min(_OLDEST_INPUT, int(np.median(history)) // 2) // max(unit.m, 1)
+    if depth <= lags or not unit.m:
         return False
     deep = np.flatnonzero(history >= depth)
     index = sample_of(deep)
@@ -119,7 +119,7 @@ def _least_excited(data: Data, lags: int) -> tuple[float, Array]:
     shares, mixes = eigh(np.atleast_2d(np.cov(fresh.T)), spread)
     return float(np.sqrt(max(shares[0], 0))), mixes[:, 0]
 
-# %% ../../nbs/internals/statement/one_step.ipynb #7ba7ec79
+# %% ../../nbs/internals/statement/one_step.ipynb #1e7448ee
 _CONTROLLER_LAGS = 12  # Enough for a PID controller, or an observer, of several states
 _LEAST_EXCITATION = 0.05  # Of an input's movement; rounding in a file stays below this
 _LEAST_INTENDED = 0.2  # Of the same; the errors of the two fits stay below this
@@ -128,6 +128,8 @@ _SETTLING = 100  # Samples, in which a run still answers to how it began
 
 def check_excited(data: Data) -> None:
     "Raise `NotInformative` if some input was moved by feedback alone."
+    if not data.m:
+        return
     unit = standardized(data, centered=True)[0]
     lags = min(affordable_lags(data), _CONTROLLER_LAGS)
     share, mix = _least_excited(unit, lags)
