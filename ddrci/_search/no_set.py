@@ -91,7 +91,7 @@ def _advice(problem: Problem, obstacle: Obstacle) -> _Advice:
     }
     return _Advice(*(text.format(**words) for text in _ADVICE[obstacle.name]))
 
-# %% ../../nbs/internals/search/no_set.ipynb #085739b2
+# %% ../../nbs/internals/search/no_set.ipynb #472121f3
 def _missing_state(problem: Problem) -> _Advice | None:
     finding = None if problem.data is None else hidden_state(problem.data, problem.offset)
     if finding is None:
@@ -99,7 +99,7 @@ def _missing_state(problem: Problem) -> _Advice | None:
     if problem.models.schedule is not None:
         return _Advice(finding, "Log the missing state too, such as a speed.")
     if problem.memory:
-        return _Advice(finding, f"Try memory={problem.memory + 1}, or let solve_log (--auto) choose it and the rate.")
+        return _Advice(finding, f"Try memory={problem.memory + 1} (--memory {problem.memory + 1}).")
     step = (
         'Let past samples stand in for it with memory="auto" (--memory auto); solve_log (--auto) also picks the rate.'
     )
