@@ -210,6 +210,12 @@ def test_windows_never_span_a_gap(tmp_path):
         assert starts(tmp_path, log(t=ROW).drop(23), every=10) == [*range(13), *range(24, 50)]
 
 
+def test_equal_readings_hide_no_gap():
+    frame = log(t=ROW).assign(x=ROW // 30)
+    data = read_log([frame[:20], frame[:20]], "x", "u", skip=10)
+    assert np.flatnonzero(~data.follows).tolist() == [0, 9, 17, 26]
+
+
 def test_rows_and_skip(tmp_path):
     assert starts(tmp_path, log(t=ROW), rows=(50, 54)) == [50, 51, 52]
     assert starts(tmp_path, log(t=ROW), rows=slice(-3, None)) == [57, 58]

@@ -27,7 +27,7 @@ from ..errors import InvalidInput
 # %% auto #0
 __all__ = ['Source', 'Columns', 'Log', 'chosen_rows', 'read_transitions']
 
-# %% ../../nbs/internals/readers/transitions.ipynb #e6ac7a4d
+# %% ../../nbs/internals/readers/transitions.ipynb #13cbcbb2
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 Columns: TypeAlias = str | int | Sequence[str | int]
 
@@ -53,8 +53,7 @@ class Log:
         "The log with steps of `every` samples."
         every = min(as_count(every, "every", 1), sys.maxsize)
         file, start, end = self.rows.T
-        follows = np.r_[False, (file[1:] == file[:-1]) & (start[1:] == end[:-1])]
-        data, first = thin(self.data, every, follows)
+        data, first = thin(self.data, every)
         return replace(self, data=data, rows=np.c_[file[first], start[first], end[first + every - 1]])
 
 # %% ../../nbs/internals/readers/transitions.ipynb #7506fe1e
@@ -170,15 +169,15 @@ def _sample_time(clock: Clock | None, before: Array, after: Array) -> float | No
     digits = 6 if steps.std() < 1e-4 * steps.mean() else 4  # Further digits would be jitter
     return float(f"{steps.mean():.{digits}g}")
 
-# %% ../../nbs/internals/readers/transitions.ipynb #9910a412
+# %% ../../nbs/internals/readers/transitions.ipynb #ea2ac6df
 def _data(channels: _Channels, before: Array, after: Array, sample_time: float | None) -> Data:
     X, U, parameters, exogenous = np.split(channels.values[before].T, channels.ends)
     names = [part.tolist() for part in np.split(np.array(channels.names, dtype=object), channels.ends)]
     keywords = dict(zip(("state_names", "input_names", "parameter_names", "exogenous_names"), names, strict=True))
     X_plus = channels.values[after, : len(X)].T
-    return Data.from_matrices(
-        X_plus, X, U, parameters=parameters, exogenous=exogenous, sample_time=sample_time, **keywords
-    )
+    gaps = np.cumsum(np.r_[False, before[1:] != after[:-1]])
+    blocks = {"parameters": parameters, "exogenous": exogenous, "positions": np.arange(len(before)) + gaps}
+    return Data.from_matrices(X_plus, X, U, sample_time=sample_time, **blocks, **keywords)
 
 # %% ../../nbs/internals/readers/transitions.ipynb #3f6970c8
 def _sound_pairs(
