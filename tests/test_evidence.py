@@ -73,7 +73,7 @@ INPUTS = {
 @pytest.mark.parametrize("name", INPUTS)
 def test_windows_are_exact_whatever_the_input(name, every):
     data = thin(first_order(INPUTS[name]), every)[0]
-    assert data.T == 600 - every
+    assert data.T + every == 600
     fit = np.linalg.lstsq(regressors(data), data.X_plus[0], rcond=None)[0]
     assert smallest_bound(data) < 1e-12
     assert fit[:2] == pytest.approx([0.9**every, 10 * (1 - 0.9**every)])

@@ -54,14 +54,14 @@ def outcome(rig: Plant, data: Data, margin: float | None = None) -> str:
         return "no set"
     return "false" if can_leave(result, rig.A, rig.B, rig.disturbance) else "sound"
 
-# %% ../../nbs/internals/benchmark/bench_estimates.ipynb #f31d2172
+# %% ../../nbs/internals/benchmark/bench_estimates.ipynb #20709050
 def sweep(name: str, T: int, logs: int) -> Counter[str]:
     "How many of so many fresh logs have each outcome."
     rig = plant(name)
     return Counter(outcome(rig, noisy_log(rig, T, seed)) for seed in range(logs))
 
 
-SWEEPS = [("double_integrator", T, 40) for T in (10, 20, 50, 200, 1000)] + [("pendulum", T, 20) for T in (20, 200)]
+SWEEPS = [("double_integrator", T, 20) for T in (10, 20, 50, 200, 1000)] + [("pendulum", 50, 10)]
 
 
 def rows() -> Iterator[Row]:
