@@ -149,7 +149,7 @@ def _checked(trial: _Trial, data: Data) -> str:
         f"{outcome}; this result uses all samples"
     )
 
-# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #e6e5b0c1
+# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #62789ac2
 Method = Callable[..., Result]
 
 
@@ -160,6 +160,8 @@ def _finished(request: _Request, every: int, method: Method, clock: Progress, ch
     picked = f"picked every={every}, memory={problem.memory}, offset={problem.offset}"
     if problem.estimate is not None:
         picked += f", margin={problem.estimate.margin:g}"
+    if check is not None and clock.remaining < np.inf:
+        picked += ", with each trial held to a third of the time left"
     result.notes += [picked] if check is None else [picked, check]
     return result
 

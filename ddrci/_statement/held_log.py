@@ -146,7 +146,7 @@ def _slow_transitions(unit: Data, model: Array, every: int, feedback: bool) -> t
         first.append(run[order])
     return np.vstack(rows), np.concatenate(first)
 
-# %% ../../nbs/internals/statement/held_log.ipynb #31934d43
+# %% ../../nbs/internals/statement/held_log.ipynb #b4541e69
 _FURTHEST = 5  # Times the log's own largest excursion
 
 
@@ -165,7 +165,8 @@ def held_log(thinned: Data, model: Array, feedback: bool) -> tuple[Data, Array]:
     if not np.abs(rows).max() < _FURTHEST * max(np.abs(samples(unit)).max(), 1):
         raise _too_slow(every)
     y, u, following = np.split((rows * np.r_[scale, scale[:n]] + np.r_[mean, mean[:n]]).T, [n, -n])
-    return thinned.replace(X_plus=following, X=y, U=u, variations=np.zeros((0, len(first)))), first
+    none = np.zeros((0, len(first)))
+    return thinned.replace(X_plus=following, X=y, U=u, variations=none, positions=log.positions[first]), first
 
 
 def _too_slow(every: int) -> NotInformative:
