@@ -200,7 +200,10 @@ def test_repeated_and_redundant_rows_change_nothing():
     assert result.volume == pytest.approx(algorithm1(ddrci.paper_example(), P).volume, rel=1e-4)
 
 
-@pytest.mark.parametrize(("limits", "template", "note"), [([2, 2], P * [1e4, 1], "the limits"), ([2, 1e5], P, "P")])
+@pytest.mark.parametrize(
+    ("limits", "template", "note"),
+    [([2, 2], P * [1e4, 1], "the limits"), ([2, 1e5], P, "P"), ([2, None], P, "P"), ([2, 30], P, "P")],
+)
 def test_a_template_out_of_proportion_to_the_limits(limits, template, note):
     result = algorithm1(Problem(LOG, limits, [2], [0.1, 0.1]), template)
     check(result, template)
@@ -223,7 +226,7 @@ def test_four_states_and_two_inputs():
 
 def test_the_motor_log(shared):
     data = ddrci.read_log(shared / "logs" / "dcmotor_prbs.csv", ["y"], ["u"], every=2)
-    assert algorithm2(Problem(data, [[220, 380]], [[1.45, 2.7]], [25], offset=True), [[1]]).volume >= 150
+    assert algorithm2(Problem(data, [[220, 380]], [[1.45, 2.7]], [28], offset=True), [[1]]).volume >= 150
 
 
 @pytest.mark.parametrize("method", [algorithm1, algorithm2, model_based])

@@ -1,4 +1,4 @@
-"""Write README.md and CONTRIBUTING.md from their notebooks, and the API index from the code: `python -m tools.readme`."""
+"""Generate README.md, CONTRIBUTING.md and the API index: `python -m tools.readme`."""
 
 import posixpath
 import re

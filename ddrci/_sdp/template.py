@@ -35,7 +35,7 @@ def _check_vertices(P: Array) -> None:
             "and each row needs an LMI for each vertex. Use fewer rows, or ddrci.solve."
         )
 
-# %% ../../nbs/internals/sdp/scaled_template.ipynb #b21b9d96
+# %% ../../nbs/internals/sdp/scaled_template.ipynb #9971a16d
 _OUT_OF_PROPORTION = 0.1001  # A tenth, and a little more so that rounding does not decide the case of exactly ten times
 
 
@@ -50,7 +50,8 @@ class ScaledTemplate:
         extent = template_set(self.given).bounds[1]
         shares = extent / problem.scaling.state
         self.proportions = shares / shares.max()
-        self.in_proportion = self.proportions.min() >= _OUT_OF_PROPORTION
+        self.has_stand_ins = problem.working_limits.stand_ins[:, : problem.n].all(axis=0).any()
+        self.in_proportion = self.proportions.min() >= _OUT_OF_PROPORTION and not self.has_stand_ins
         self.theta_unit = problem.scaling.state * shares.max() if self.in_proportion else extent
         self.state_unit = np.ones(problem.n)  # In half-widths of the limits
         self.notes: list[str] = []
@@ -58,16 +59,17 @@ class ScaledTemplate:
         self.P = one_of_each_pair(shape.reduced().A)
         self.vertices = shape.vertices
 
-# %% ../../nbs/internals/sdp/scaled_template.ipynb #64a06912
+# %% ../../nbs/internals/sdp/scaled_template.ipynb #01e6e933
 def scalings(template: ScaledTemplate) -> list[ScaledTemplate]:
     "The scalings of the states that are worth trying, in order."
     if template.in_proportion:
         return [template]
     by_limits, by_P = copy(template), copy(template)
-    by_limits.notes = ["P is out of proportion to the state limits; the states were scaled by the limits"]
-    by_P.notes = ["P is out of proportion to the state limits; the states were scaled by P"]
+    why = "a state has only stand-in limits" if template.has_stand_ins else "P is out of proportion to the state limits"
+    by_limits.notes = [f"{why}; the states were scaled by the limits"]
+    by_P.notes = [f"{why}; the states were scaled by P"]
     by_P.state_unit = template.proportions
-    return [by_limits, by_P]
+    return [by_P, by_limits] if template.has_stand_ins else [by_limits, by_P]
 
 # %% ../../nbs/internals/sdp/scaled_template.ipynb #9a380008
 def unscaled_result(template: ScaledTemplate, W: Array, N: Array, method: str, notes: Iterable[str] = ()) -> Result:
