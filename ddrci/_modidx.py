@@ -1816,6 +1816,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                     'ddrci/_search/first_gains.py')},
             'ddrci._search.free_shape': { 'ddrci._search.free_shape._cuts_are_cheap': ( 'internals/search/free_shape.html#_cuts_are_cheap',
                                                                                         'ddrci/_search/free_shape.py'),
+                                          'ddrci._search.free_shape._lumped_set': ( 'internals/search/free_shape.html#_lumped_set',
+                                                                                    'ddrci/_search/free_shape.py'),
                                           'ddrci._search.free_shape._lumping_hurts': ( 'internals/search/free_shape.html#_lumping_hurts',
                                                                                        'ddrci/_search/free_shape.py'),
                                           'ddrci._search.free_shape._offer_set': ( 'internals/search/free_shape.html#_offer_set',

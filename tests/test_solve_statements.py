@@ -130,7 +130,7 @@ def test_the_largest_margin_is_reported_and_not_taken():
     with pytest.raises(Infeasible, match="largest margin") as caught:
         solve(problem)
     margin = caught.value.margin
-    assert f"margin={margin:g}" in str(caught.value) and quick_set(problem.replace(margin=margin))
+    assert f"margin={margin:g}" in str(caught.value) and solve(problem.replace(margin=margin))
     assert quick_set(problem.replace(margin=margin + 0.05)) is None
 
 

@@ -60,14 +60,18 @@ def _whole_limits(setting: Setting, incumbent: Incumbent, clock: Progress) -> bo
     incumbent.offer(Design(F, gain.K, np.log(limits.volume)))
     return bool(incumbent.designs)
 
-# %% ../../nbs/internals/search/free_shape.ipynb #eb134b4f
+# %% ../../nbs/internals/search/free_shape.ipynb #aaf26d95
 _LUMPING_LOSS = 0.15  # Of the log of the volume; past this, cuts are worth their time
+
+
+def _lumped_set(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -> Design | None:
+    return vertex_free_set(setting, K, incumbent, clock, finest=False)
 
 
 def _lumping_hurts(setting: Setting, lumped: Design | None, clock: Progress) -> bool:
     if not setting.models.cells:
         return False
-    ideal = lumped and vertex_free_set(setting.without_spread(), lumped.K, Incumbent(), clock)
+    ideal = lumped and _lumped_set(setting.without_spread(), lumped.K, Incumbent(), clock)
     return lumped is None or ideal is None or ideal.log_volume > lumped.log_volume + _LUMPING_LOSS
 
 
@@ -76,7 +80,7 @@ def _offer_set(
 ) -> tuple[MaximalSet, Coarseness] | None:
     "Offer the set of `K`. If it was built by cuts, return it with its coarseness."
     if not _cuts_are_cheap(setting):
-        lumped = vertex_free_set(setting, K, incumbent, clock)
+        lumped = _lumped_set(setting, K, incumbent, clock)
         if setting.n > _COARSE_STATES or not _lumping_hurts(setting, lumped, clock):
             return None
     return affordable_set(setting, K, incumbent, clock)
@@ -140,26 +144,26 @@ def _retreat(setting: Setting, tuned: Tuned, start: Array, incumbent: Incumbent,
     if reached < tuned.value - _FAR_SHORT:
         _try_gains(setting, _untuned(_retreats(setting, tuned.K, start, clock)), incumbent, clock)
 
-# %% ../../nbs/internals/search/free_shape.ipynb #bfefd20e
+# %% ../../nbs/internals/search/free_shape.ipynb #8bac686b
 def _search_small(setting: Setting, starts: list[Array], incumbent: Incumbent, clock: Progress) -> list[Array]:
     "Offer the sets of the tuned `starts`, and return those gains."
     clock.update(0.05, "building sets")
-    build = affordable_set if _cuts_are_cheap(setting) else vertex_free_set
+    build = affordable_set if _cuts_are_cheap(setting) else _lumped_set
     build(setting, best_outline(setting, starts)[0], incumbent, clock)
     gains = list(_tuned_gains(setting, starts, clock))
     _try_gains(setting, gains, incumbent, clock)
     _retreat(setting, max(gains, key=lambda gain: gain.value), starts[0], incumbent, clock)
     return [gain.K for gain in gains]
 
-# %% ../../nbs/internals/search/free_shape.ipynb #271f46e1
+# %% ../../nbs/internals/search/free_shape.ipynb #09456cd7
 def _search_large(setting: Setting, starts: list[Array], incumbent: Incumbent, clock: Progress) -> None:
     if clock.remaining < np.inf:
         clock.update(0.05, "building sets")
-        vertex_free_set(setting, best_outline(setting, starts)[0], incumbent, clock)
+        _lumped_set(setting, best_outline(setting, starts)[0], incumbent, clock)
     for K, estimate in _tuned_gains(setting, starts, clock):
         if estimate > incumbent.best or incumbent.largest is None:
             clock.update(0.4, "building sets")
-            if vertex_free_set(setting, K, incumbent, clock) is None:
+            if _lumped_set(setting, K, incumbent, clock) is None:
                 _retreat(setting, Tuned(K, estimate), starts[0], incumbent, clock)
 
 # %% ../../nbs/internals/search/free_shape.ipynb #2a82c7f1
@@ -181,7 +185,7 @@ def _search_harder(setting: Setting, starts: list[Array], incumbent: Incumbent, 
         if incumbent.largest is not None:
             _try_gains(setting, _untuned([incumbent.largest.K]), incumbent, clock)
 
-# %% ../../nbs/internals/search/free_shape.ipynb #56d429f8
+# %% ../../nbs/internals/search/free_shape.ipynb #ed87fa1b
 _CLOSE_ENOUGH = 0.005  # Of the log of the volume
 
 
@@ -196,7 +200,7 @@ def _simplify(setting: Setting, largest: Design, incumbent: Incumbent, clock: Pr
             (faster,) = lqr_gains(setting, (1,), 1 - speedup * setting.pace)
             for share in (0.25, 0.5, 1):
                 clock.update(0.7, "meeting the cap on facets")
-                vertex_free_set(setting, largest.K + share * (faster - largest.K), incumbent, clock)
+                _lumped_set(setting, largest.K + share * (faster - largest.K), incumbent, clock)
     if incumbent.best < largest.log_volume - _CLOSE_ENOUGH and setting.n <= _SHAPE_STATES:
         search_few_facets(setting, int(incumbent.max_facets), largest, incumbent, clock)
 

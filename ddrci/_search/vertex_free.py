@@ -170,7 +170,7 @@ def _settled_set(setting: Setting, loop: _Lumped, incumbent: Incumbent, clock: P
         assumed = _widened(setting, measured)
     return best
 
-# %% ../../nbs/internals/search/vertex_free.ipynb #1bec9f14
+# %% ../../nbs/internals/search/vertex_free.ipynb #c1d82fce
 _TURNS = (0.02, 0.08, 0.25)
 _BOUNDARY_POINTS = 200
 _WIDE_MARGIN = 5e-6  # Over hundreds of facets, the certificate's bounds can be a few times MARGIN too high
@@ -178,7 +178,7 @@ _SHARE_OF_DECAY = 0.002  # Of the slowest mode; about the share of the set's len
 
 
 def vertex_free_set(
-    setting: Setting, K: Array, incumbent: Incumbent, clock: Progress, finest: bool = False
+    setting: Setting, K: Array, incumbent: Incumbent, clock: Progress, finest: bool = True
 ) -> Design | None:
     "An invariant set of the gain `K` for every model, found without vertices. `finest` tries single steps first."
     if (rough := outline(setting, K)) is None:
