@@ -28,7 +28,7 @@ def held_out(length: int) -> Array:
     parts = np.clip(length // _PART_LENGTH, 1, _MOST_PARTS)
     return np.asarray(np.arange(length) * parts % length >= (1 - _HELD_OUT_SHARE) * length)
 
-# %% ../../nbs/internals/diagnosis/trials.ipynb #d99d8688
+# %% ../../nbs/internals/diagnosis/trials.ipynb #8ee13124
 _OFFSET_LAGS = 12
 _SIGNIFICANT = 3.0  # Standard errors; a constant below this is a small part of the bound
 
@@ -41,7 +41,7 @@ def shows_offset(data: Data) -> bool:
     columns = np.c_[rows[:, : -data.n], np.ones(len(rows)), rows[:, -data.n :]]
     if len(rows) <= columns.shape[1]:
         return False
-    corner = np.linalg.qr(columns, mode="r")[-data.n - 1 :, -data.n :]
+    corner = np.asarray(np.linalg.qr(columns, mode="r"))[-data.n - 1 :, -data.n :]
     noise = np.linalg.norm(corner[1:], axis=0) / np.sqrt(len(rows) - columns.shape[1] + data.n)
     return bool((np.abs(corner[0]) > _SIGNIFICANT * noise + RANK_TOLERANCE).any())
 

@@ -34,19 +34,7 @@ def _accumulate(F: Array, terms: Array, history: Array) -> Array:
         power, reach = power @ power, 2 * reach
     return sums
 
-# %% ../../nbs/internals/statement/memory_filter.ipynb #c75c8ec3
-_RESPONSE_STEPS = 400  # The slowest pole that a fit may have is down to 1e-20 by then
-
-
-def _response_sums(F: Array, G: Array) -> Array:
-    "The sum of |F^j G| over all j."
-    total = np.zeros(G.shape)
-    for _ in range(_RESPONSE_STEPS):
-        total += np.abs(G)
-        G = F @ G
-    return total
-
-# %% ../../nbs/internals/statement/memory_filter.ipynb #a4754054
+# %% ../../nbs/internals/statement/memory_filter.ipynb #229fd905
 class MemoryFilter(NamedTuple):
     "The filter η⁺ = F η + G (y, u) + g."
 
@@ -69,12 +57,6 @@ class MemoryFilter(NamedTuple):
     def at_rest(self, y: Array, u: Array) -> Array:
         "The memory of a plant that has long been at rest."
         return np.linalg.solve(np.eye(self.size) - self.F, self.step(np.zeros(self.size), y, u).T).T
-
-    def reach(self, y_bounds: Array, u_bounds: Array) -> Array:
-        "The lows and the highs that the memory never passes, for the lows and highs of y and of u."
-        middle = self.at_rest(np.mean(y_bounds, axis=0), np.mean(u_bounds, axis=0))
-        half = _response_sums(self.F, self.G) @ np.ptp(np.hstack([y_bounds, u_bounds]), axis=0) / 2
-        return np.array([middle - half, middle + half])
 
     def run(self, data: Data) -> Data:
         "The log with its `memory_states`, less the start-up of each run."

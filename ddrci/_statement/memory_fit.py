@@ -43,10 +43,10 @@ def moments_of(unit: Data, lags: int, offset: bool) -> Moments:
     from_inputs = np.arange(len(factor)) % channels >= unit.n
     return Moments(past, now, following / noise, from_inputs, lags, min(len(rows), unit.T / unit.every))
 
-# %% ../../nbs/internals/statement/memory_fit.ipynb #2bb2292c
+# %% ../../nbs/internals/statement/memory_fit.ipynb #e5bea2ee
 def _powers(F: Array, lags: int) -> Array:
     "The matrices in front of G z(t - j), oldest first."
-    powers = [np.eye(len(F))]
+    powers: list[Array] = [np.eye(len(F))]
     for _ in range(lags - 1):
         powers.append(F @ powers[-1])
     powers[-1] = np.linalg.solve(powers[0] - F, powers[-1])

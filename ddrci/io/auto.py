@@ -54,7 +54,7 @@ def _from_data(data: Data, columns: dict[str, Columns], reading: dict[str, Any])
             )
     return data
 
-# %% ../../nbs/beyond/solve_log.ipynb #4336c76f
+# %% ../../nbs/beyond/solve_log.ipynb #d57f33ae
 _READING = "rows", "skip", "time", "sample_time", "sheet", "delimiter", "decimal", "encoding"
 _STATING = "operating_point", "joint_limits", "rate_limits"
 
@@ -68,10 +68,10 @@ def _read(path: Any, columns: dict[str, Columns], options: dict[str, Any]) -> tu
     reading = {name: options[name] for name in _READING if name in options}
     if isinstance(path, Data):
         return _from_data(path, columns, reading), columns, []
-    log = read_transitions(path, **{kind: list(columns[kind]) for kind in _KINDS}, **reading)
+    log = read_transitions(path, **(reading | {kind: list(columns[kind]) for kind in _KINDS}))
     return log.data, {kind: _by_channel(columns[kind], log) for kind in _KINDS}, log.warnings
 
-# %% ../../nbs/beyond/solve_log.ipynb #4334e7a6
+# %% ../../nbs/beyond/solve_log.ipynb #bd9bf142
 def _literal(value: Any) -> str:
     "Python text for an argument; `...` stands for one that has none, such as a frame."
     if isinstance(value, np.ndarray | np.generic):
@@ -90,7 +90,7 @@ def _literal(value: Any) -> str:
 def _repeating_call(result: Result, path: Any, columns: dict[str, Columns], options: dict[str, Any]) -> str:
     problem = result.problem
     assert problem.data is not None
-    picked = {"every": problem.data.every, "memory": problem.memory, "offset": problem.offset}
+    picked: dict[str, Any] = {"every": problem.data.every, "memory": problem.memory, "offset": problem.offset}
     if problem.estimate is not None:
         picked["margin"] = problem.estimate.margin
     named = {kind: columns[kind] for kind in _KINDS[2:] if columns[kind]} | options | picked
