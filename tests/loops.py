@@ -16,7 +16,7 @@ SERVO = np.array([[1, 0.0906], [0, 0.8187]]), np.array([[0.0375], [0.7251]])
 
 @dataclass
 class Loop:
-    """x⁺ = (1 + p) (A x + B u) + c + E d + w and y = C x + noise, where p, d, w and the noise are within ± their size."""
+    """x⁺ = (1 + p) (A x + B u) + c + E d + w and y = C x + noise, with p, d, w and the noise within ± their size."""
 
     A: np.ndarray
     B: np.ndarray

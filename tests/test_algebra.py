@@ -74,7 +74,7 @@ def check_pair(kind, other, n, rng):
     assert both <= S and both <= T
     assert (S <= T) == (T >= S) == bool((reach(S.A, S.b, T.A) <= T.b + 1e-7).all())
     assert difference + T <= S
-    assert S <= total - T
+    assert S <= total - T  # noqa: SIM300
     if T.is_bounded and not T.is_empty:
         assert total - T <= S
 
@@ -147,7 +147,7 @@ def test_vectors_numbers_and_other_matrices_are_operands():
     ("mistake", "message"),
     [
         (lambda S: S + Polytope.box([0], [1]), "dimensions 2 and 1"),
-        (lambda S: S <= Polytope.box([0], [1]), "dimensions 2 and 1"),
+        (lambda S: S <= Polytope.box([0], [1]), "dimensions 2 and 1"),  # noqa: SIM300
         (lambda S: np.eye(3) @ S, "shape"),
         (lambda S: S + [1, 2, 3], "shape"),
         (lambda S: S.project([2]), "indices from 0 to 1"),

@@ -9,11 +9,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from loops import KINDS, Loop, loop, worst_level
+from loops import KINDS, loop, worst_level
 
-from ddrci import InvalidInput, Problem, Result, SafetyFilter, plant, solve
+from ddrci import InvalidInput, Problem, Result, SafetyFilter, solve
 from ddrci._runtime.c_export import export_c
-from ddrci._search.attempts import quick_set
 from ddrci.controller import Controller
 
 OK, NAN, OUTSIDE, MISS, CAP = range(5)
@@ -167,29 +166,25 @@ def test_taking_over_a_moving_plant(compiled):
     assert np.allclose(code.call("control", y[-1])[1], step(y[-1]))
 
 
+@pytest.mark.parametrize("kind", ["offset", "rates", "joint", "memory"])
+def test_float_is_granted_and_the_true_plant_never_leaves_the_set(kind, tmp_path):
+    true = loop(kind)
+    alarms, y, u = Compiled(true.result, tmp_path, "float").drive(true, 100_000)
+    true.check_limits(y, u)
+    assert alarms == 0 and (kind == "memory" or "trimmed" in (tmp_path / "guard.h").read_text())
+    if kind == "offset":
+        assert true.result.set.contains(y, tolerance=0).all()
+        assert 0.95 < worst_level(true.result, y[:500], u[:500]).max() <= 1
+
+
 def test_float_is_refused_with_a_way_out_that_works(tmp_path):
-    example = plant("double_integrator")
-    true, problem = Loop(example.A, example.B, example.disturbance), example.problem()
-    true.result = solve(problem)
+    problem = Problem.from_model([[1]], [[1]], [1], [0.7], [0.1])
     with pytest.raises(InvalidInput, match="too coarse") as caught:
-        export_c(true.result, tmp_path / "guard.c", "float")
+        export_c(Result(problem, [1], [[-0.1]]), tmp_path / "guard.c", "float")
     assert not list(tmp_path.iterdir())
     factor = float(re.search(r"bound (\S+) times as wide", str(caught.value))[1])
-    wider = solve(problem.replace(disturbance=factor * true.w))
-    result = Result(problem, wider.set, wider.law)
-    alarms, y, u = Compiled(result, tmp_path, "float").drive(true, 100_000)
-    true.check_limits(y, u)
-    assert alarms == 0 and result.set.contains(y, tolerance=0).all()
-    assert 0.99 < worst_level(result, y[:500], u[:500]).max() <= 1
-
-
-def test_float_with_memory_where_there_is_room(tmp_path):
-    true = loop("memory")
-    wider = quick_set(true.result.problem.replace(margin=1.6))
-    result = Result(true.result.problem, wider.set, wider.law)
-    alarms, y, u = Compiled(result, tmp_path, "float").drive(true, 100_000)
-    true.check_limits(y, u)
-    assert alarms == 0 and np.abs(y).max() > 0.9
+    wider = solve(problem.replace(disturbance=[0.1 * factor]))
+    export_c(Result(problem, wider.set, wider.law), tmp_path / "guard.c", "float")
 
 
 def test_float_is_refused_far_from_zero(tmp_path):

@@ -90,7 +90,7 @@ def test_smallest_set_is_close_to_the_series_in_every_direction(closed):
     bound, directions = np.full(len(closed), 5), np.random.default_rng(0).normal(size=(100, len(closed)))
     result = smallest_set(Problem.from_model(closed, None, None, None, bound), None)
     ratios = result.set.support(directions) / minimal_support(closed, bound, directions)
-    assert result.gap <= 0.01 and 1 <= ratios.min() and ratios.max() < 1.015
+    assert result.gap <= 0.01 and ratios.min() >= 1 and ratios.max() < 1.015
 
 
 @pytest.mark.parametrize("name", ["two_masses", "three_masses"])
@@ -99,7 +99,7 @@ def test_the_stated_tightness_is_true_when_the_facets_run_out(name):
     result, axes = smallest_set(true.known(), true.feedback, max_facets=300), np.eye(len(true.A))
     ratios = result.set.support(axes) / minimal_support(true.A + true.B @ true.feedback, true.disturbance, axes)
     stated = float(re.search(r"reaches at most ([\d.]+)%", result.notes[0])[1]) / 100
-    assert 1 <= ratios.min() and ratios.max() <= 1 + stated and len(result.set.b) <= 300 and "cap" in result.notes[1]
+    assert ratios.min() >= 1 and ratios.max() <= 1 + stated and len(result.set.b) <= 300 and "cap" in result.notes[1]
 
 
 @pytest.mark.parametrize("bound", [[0, 0], [0.1, 0]])

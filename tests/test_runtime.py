@@ -178,6 +178,16 @@ def test_safe_pairs_are_safe_and_hold_the_law(kind, listed, monkeypatch):
     assert (np.c_[x, u] @ limits.A.T <= limits.b + 1e-9).all()
 
 
+def test_safe_pairs_past_the_budget_say_so(monkeypatch):
+    result = loop("offset").result
+    monkeypatch.setattr("ddrci._runtime.pairs._BUDGET", 1)
+    with pytest.warns(UserWarning, match="smaller one around the law"):
+        x, u = np.hsplit(result.safe_pairs().vertices, [result.problem.n])
+    assert worst_level(result, x, u).max() <= 1 + 1e-9
+    with pytest.raises(InvalidInput, match="vertex law"):
+        safe_pairs(loop("vertex law").result)
+
+
 @pytest.mark.parametrize("kind", ["offset", "joint", "models", "parameters", "memory"])
 def test_replay_passes_the_true_plant_and_finds_a_kick(kind):
     true = loop(kind)
