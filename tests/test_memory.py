@@ -64,7 +64,7 @@ def test_several_runs_far_from_zero():
     log = Data.join(run.replace(X_plus=run.X_plus + 500, X=run.X + 500, U=run.U - 20) for run in runs)
     result = solve_log(log, {"x1": (499, 501)}, {"u1": (-21, -19)})
     assert (result.problem.memory, result.problem.offset) == (1, True)
-    assert result.problem.data.T == log.T - 4 * result.problem.memory_filter.startup
+    assert log.T - 4 * result.problem.memory_filter.startup == result.problem.data.T
     guard = SafetyFilter(result)
     assert 0.9 < np.abs(reckless_run(SERVO, lambda y, u: guard(y + 500, u - 20) + 20, steps=200)).max() < 1
 

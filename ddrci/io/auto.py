@@ -54,7 +54,7 @@ def _from_data(data: Data, columns: dict[str, Columns], reading: dict[str, Any])
             )
     return data
 
-# %% ../../nbs/beyond/solve_log.ipynb #d57f33ae
+# %% ../../nbs/beyond/solve_log.ipynb #16a7d4ca
 _READING = "rows", "skip", "time", "sample_time", "sheet", "delimiter", "decimal", "encoding"
 _STATING = "operating_point", "joint_limits", "rate_limits"
 
@@ -68,7 +68,8 @@ def _read(path: Any, columns: dict[str, Columns], options: dict[str, Any]) -> tu
     reading = {name: options[name] for name in _READING if name in options}
     if isinstance(path, Data):
         return _from_data(path, columns, reading), columns, []
-    log = read_transitions(path, **(reading | {kind: list(columns[kind]) for kind in _KINDS}))
+    reading.update({kind: list(columns[kind]) for kind in _KINDS})
+    log = read_transitions(path, **reading)
     return log.data, {kind: _by_channel(columns[kind], log) for kind in _KINDS}, log.warnings
 
 # %% ../../nbs/beyond/solve_log.ipynb #bd9bf142
