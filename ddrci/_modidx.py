@@ -2292,6 +2292,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                'ddrci/_search/tuning.py'),
                                       'ddrci._search.tuning._coarsenesses': ( 'internals/search/tuning.html#_coarsenesses',
                                                                               'ddrci/_search/tuning.py'),
+                                      'ddrci._search.tuning._is_last_worth_having': ( 'internals/search/tuning.html#_is_last_worth_having',
+                                                                                      'ddrci/_search/tuning.py'),
                                       'ddrci._search.tuning._price': ('internals/search/tuning.html#_price', 'ddrci/_search/tuning.py'),
                                       'ddrci._search.tuning._refined': ('internals/search/tuning.html#_refined', 'ddrci/_search/tuning.py'),
                                       'ddrci._search.tuning._refined_with_effort': ( 'internals/search/tuning.html#_refined_with_effort',

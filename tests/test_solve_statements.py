@@ -1,5 +1,6 @@
 """solve and gain_for on every way of stating a problem, judged against the true plant."""
 
+import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -36,7 +37,7 @@ def test_rate_limits_hold_for_the_true_plant(P):
 def test_joint_limits_that_a_zero_gain_breaks():
     near_minus_x = Polytope([[1, 1], [-1, -1]], [0.2, 0.2])
     problem = Problem.from_model([[1.5]], [[1]], [1], [2], [0.1], joint_limits=near_minus_x)
-    assert solve(problem).volume == pytest.approx(2) and gain_for(problem, [1]).K == pytest.approx(-1.2)
+    assert solve(problem).volume == pytest.approx(2) and np.allclose(gain_for(problem, [1]).K, -1.2)
     with pytest.raises(Infeasible, match="joint and rate limits"):
         gain_for(problem.replace(input_limits=[0.5]), [1])
 
@@ -96,8 +97,6 @@ def test_no_input():
 
 
 def test_the_published_plants_are_those_of_their_sources(shared):
-    import json
-
     for name, problem in [("afti16", afti16()), ("quadrotor", quadrotor()), ("cart_pole", cart_pole().known())]:
         case = json.loads((shared / f"cases/known/{name}.json").read_text())
         assert problem.model == pytest.approx(np.c_[case["A"], case["B"]], abs=1e-9)

@@ -49,10 +49,15 @@ def cart_pole() -> Plant:
     A = np.array([[1, 0.01, 0, 0], [0, 1, 0.039, 0], [0, 0, 1.002, 0.01], [0, 0, 0.458, 1.002]])
     return _logged(A, np.array([[0], [0.02], [0], [0.067]]), [2, 2, 0.2, 2], [5], noise=0, T=200)
 
-# %% ../../nbs/internals/benchmark/published_plants.ipynb #0dc48759
+# %% ../../nbs/internals/benchmark/published_plants.ipynb #d6d15f1f
 def afti16() -> Problem:
-    A = [[-0.0151, -60.5651, 0, -32.174], [-0.0001, -1.3411, 0.9929, 0], [0.00018, 43.2541, -0.86939, 0], [0, 0, 1, 0]]
-    B = [[-2.516, -13.136], [-0.1689, -0.2514], [-17.251, -1.5766], [0, 0]]
+    A: list[list[float]] = [
+        [-0.0151, -60.5651, 0, -32.174],
+        [-0.0001, -1.3411, 0.9929, 0],
+        [0.00018, 43.2541, -0.86939, 0],
+        [0, 0, 1, 0],
+    ]
+    B: list[list[float]] = [[-2.516, -13.136], [-0.1689, -0.2514], [-17.251, -1.5766], [0, 0]]
     sampled_A, sampled_B = _held(A, B, 0.05)
     names = ("speed", "attack", "pitch rate", "pitch")
     return Problem.from_model(sampled_A, sampled_B, [None, 0.5, None, 100], [25, 25], np.zeros(4), state_names=names)

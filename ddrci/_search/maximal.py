@@ -19,7 +19,7 @@ from .setting import MARGIN, Design, Incumbent, Setting, can_change, settled
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['Coarseness', 'strides', 'spectral_radius', 'MaximalSet', 'TooComplex', 'maximal_rpi_set']
+__all__ = ['MAX_FACETS', 'Coarseness', 'strides', 'spectral_radius', 'MaximalSet', 'TooComplex', 'maximal_rpi_set']
 
 # %% ../../nbs/internals/search/maximal.ipynb #b98be414
 _LONGEST_STRIDE = 1000
@@ -119,9 +119,9 @@ def spectral_radius(setting: Setting, K: Array) -> float:
     closed = setting.moving.T @ (setting.plant.A + setting.plant.B @ K) @ setting.moving
     return float(np.abs(np.linalg.eigvals(closed)).max(initial=0))
 
-# %% ../../nbs/internals/search/maximal.ipynb #4fe65dd7
+# %% ../../nbs/internals/search/maximal.ipynb #ac05f66c
 _MAX_ROUNDS = 2000
-_MAX_FACETS = 500
+MAX_FACETS = 500
 _MAX_ROWS = 20_000  # With those that became redundant
 _MAX_VERTICES = 12_000
 _MAX_WORK = 1e6  # In vertices checked
@@ -137,7 +137,7 @@ class MaximalSet(NamedTuple):
 class TooComplex(Exception):
     "The cuts hit their cap on facets, vertices or rounds."
 
-# %% ../../nbs/internals/search/maximal.ipynb #3bf0ed0b
+# %% ../../nbs/internals/search/maximal.ipynb #029563e3
 def maximal_rpi_set(
     setting: Setting,
     K: Array,
@@ -164,7 +164,7 @@ def maximal_rpi_set(
         live = live[np.unique(hull.bases % len(live))]
         incumbent.work += _WORK_OF_A_ROUND + len(V) * len(setting.models.members)
         facets = len(live) * (1 + setting.symmetric)
-        if facets > effort * _MAX_FACETS or len(V) > effort * _MAX_VERTICES or incumbent.work > work_cap:
+        if facets > effort * MAX_FACETS or len(V) > effort * _MAX_VERTICES or incumbent.work > work_cap:
             break
         if np.abs(V).max(axis=0).min() < _NO_ROOM:
             return None

@@ -38,8 +38,9 @@ def point_cost(setting: Setting) -> float:
     lp_cost = max(4, len(models.R) ** 2 / 9)
     return len(models.members) * lp_cost * sum(cell.corners is None for cell in models.cells)
 
-# %% ../../nbs/internals/search/screening.ipynb #ce345b56
+# %% ../../nbs/internals/search/screening.ipynb #2afdd4cf
 _FEW_POINTS = 64  # With no more than these, screening costs more than it saves
+_FEW_LOOKUPS = 256  # Likewise, where the worst models need no LPs
 
 
 class Levels(NamedTuple):
@@ -49,7 +50,8 @@ class Levels(NamedTuple):
 
 def screened_levels(setting: Setting, F: Array, x: Array, u: Array, floor: float, tolerance: float) -> Levels:
     "The worst levels of the states `x` under the inputs `u`, as far as they matter."
-    if not setting.models.cells or setting.models.joint is not None or len(x) <= _FEW_POINTS:
+    few = _FEW_POINTS if point_cost(setting) else _FEW_LOOKUPS
+    if not setting.models.cells or setting.models.joint is not None or len(x) <= few:
         return Levels(setting.levels(F, x, u, floor), len(x))
     table, excess = _level_bounds(setting, F, np.hstack([x, u]))
     if excess < tolerance:

@@ -170,7 +170,7 @@ def _settled_set(setting: Setting, loop: _Lumped, incumbent: Incumbent, clock: P
         assumed = _widened(setting, measured)
     return best
 
-# %% ../../nbs/internals/search/vertex_free.ipynb #c1d82fce
+# %% ../../nbs/internals/search/vertex_free.ipynb #ff332457
 _TURNS = (0.02, 0.08, 0.25)
 _BOUNDARY_POINTS = 200
 _WIDE_MARGIN = 5e-6  # Over hundreds of facets, the certificate's bounds can be a few times MARGIN too high
@@ -185,9 +185,12 @@ def vertex_free_set(
         return None
     none = np.array([no_deviation(setting)] * len(setting.models.members))
     margin = float(np.clip(_SHARE_OF_DECAY * (1 - spectral_radius(setting, K)), MARGIN, _WIDE_MARGIN))
+    margin = max(margin / 10, MARGIN) if finest else margin
     points = boundary_points(rough[0], _BOUNDARY_POINTS)
     for turn in (0, *_TURNS[1:]) if finest or horizon(setting, K) <= SHORT_HORIZON else _TURNS:
         with suppress(TooComplex):
             return _settled_set(setting, _Lumped(K, none, points, turn, margin), incumbent, clock)
+        if finest:
+            incumbent.caps.add(FACET_CAP)
     incumbent.caps.add(FACET_CAP)
     return None

@@ -76,7 +76,7 @@ def _unstable_modes(plant: Dynamics, inputs: Array) -> tuple[Array, Array]:
     rows = np.vstack([modes.real, modes.imag, -modes.real, -modes.imag])
     return np.c_[rows, np.zeros((len(rows), len(inputs)))], np.tile(bounds, 4)
 
-# %% ../../nbs/internals/statement/implied_bounds.ipynb #a33a2ad4
+# %% ../../nbs/internals/statement/implied_bounds.ipynb #d6bf2cf4
 _PASSES = 3
 _RADIUS = 1e7  # The LPs look no further than this, in rough units
 _DETERMINED = 1e3  # An extent beyond this may be set by the radius, so it counts as none
@@ -99,7 +99,8 @@ def implied_bounds(plant: Dynamics, rows: Array, bounds: Array, units: Array) ->
         ]
         extent = _extent(axes, *map(np.concatenate, zip(*parts, strict=True)))
     sides = extent.reshape(2, -1)
-    return np.where(np.isclose(*sides, rtol=1e-3), sides.max(axis=0), sides) * units  # Rounding must not break symmetry
+    mirrored = np.isclose(sides[0], sides[1], rtol=1e-3)  # Rounding must not break a symmetry
+    return np.where(mirrored, sides.max(axis=0), sides) * units
 
 
 def _extent(axes: Array, G: Array, h: Array) -> Array:
