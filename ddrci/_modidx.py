@@ -359,6 +359,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                           'ddrci/_commands/solve.py'),
                                        'ddrci._commands.solve._method_options': ( 'internals/commands/solve_command.html#_method_options',
                                                                                   'ddrci/_commands/solve.py'),
+                                       'ddrci._commands.solve._missing_state_notes': ( 'internals/commands/solve_command.html#_missing_state_notes',
+                                                                                       'ddrci/_commands/solve.py'),
                                        'ddrci._commands.solve._reach_notes': ( 'internals/commands/solve_command.html#_reach_notes',
                                                                                'ddrci/_commands/solve.py'),
                                        'ddrci._commands.solve._repeating_command': ( 'internals/commands/solve_command.html#_repeating_command',

@@ -24,3 +24,10 @@ def test_the_log_commands_run(measured, request, tmp_path, monkeypatch):
         assert main(shlex.split(command)[1:]) == 0, command
     low, high = Result.load("motor.json").set.bounds[:, 0]
     assert high - low > 0.9 * (380 - 220)
+
+
+def test_a_stated_bound_is_told_of_a_missing_state(shared, capsys):
+    (stated,) = [command for command in COMMANDS if "--disturbance y=" in command]
+    for log, warned in [(ROOT / "nbs/motor.csv", False), (shared / "logs/dcmotor_prbs.csv", True)]:
+        assert main(["solve", str(log), *shlex.split(stated)[3:]]) == 0
+        assert ("A state seems to be missing" in capsys.readouterr().out) == warned

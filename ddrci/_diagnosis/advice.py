@@ -102,9 +102,10 @@ def _first_that_works(remedies: list[Remedy], attempt: Callable[..., object]) ->
 def _at_least_margin(remedies: list[Remedy]) -> list[Remedy]:
     return [{"margin": LEAST_MARGIN, **remedy} for remedy in remedies if "memory" in remedy]
 
-# %% ../../nbs/internals/diagnosis/advice.ipynb #9d42c7d0
+# %% ../../nbs/internals/diagnosis/advice.ipynb #aa698c1f
 def _next_step(cause: Cause, attempt: Callable[..., object] | None, margin: float | None) -> str:
-    found = None if attempt is None else _first_that_works(cause.remedies, attempt)
+    remedies = cause.remedies if margin is None else cause.remedies[:1]  # A margin that works is a step already
+    found = None if attempt is None else _first_that_works(remedies, attempt)
     if margin is not None:
         largest = f"As the command stands, the largest margin that has a set is {margin:g}."
         return f"{found} {largest}" if found else f"{largest} If you accept the greater risk, use --margin {margin:g}."
