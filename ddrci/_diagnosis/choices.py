@@ -69,8 +69,8 @@ def _rates(data: Data, every: Any, disturbance: Any) -> list[int]:
         return [1]
     return [rate for rate in _RATES if rate == 1 or rate <= data.T / _FEWEST_STEPS]
 
-# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #5ac122eb
-_LARGE_MEMORY = 5
+# %% ../../nbs/internals/diagnosis/auto_choice.ipynb #04d5cd2b
+_LARGE_MEMORY = 4  # With more, the sets are coarse, and a filter keeps the plant far from its limits
 _TRIAL_SHARE = 1 / 3  # Of the time that is left; the rest is for other trials, and for the whole log
 
 
