@@ -33,14 +33,14 @@ def _spelled(value: float) -> str:
     "The shortest text that reads back as `value`."
     return repr(float(value)).removesuffix(".0")
 
-# %% ../../nbs/internals/checks/printing.ipynb #e446ef7a
+# %% ../../nbs/internals/checks/printing.ipynb #3d2b3097
 def _sensitivity(certified: Certified) -> Array:
     "The most that the levels of invariance and of input use can gain for each unit of change in each input."
     problem = certified.problem
     n, m = problem.n, problem.m
     inputs_alone = change_of_point(problem.models, np.diag(np.r_[np.zeros(n), np.ones(m), 0]))
     steps = np.vstack([np.eye(n + m)[n:], -np.eye(n + m)[n:]])
-    moves = inputs_alone.outer().worst(steps, own_rows(problem, certified.set).normals).max(axis=1)
+    moves = inputs_alone.outer().worst(steps, own_rows(problem, certified.set).normals, quick=True).max(axis=1)
     limits = Rows.of(problem.control_limits, np.concatenate(problem.operating_point)).normals[:, n:]
     return np.array([moves.reshape(2, m).max(axis=0), np.abs(limits).max(axis=0, initial=0)])
 

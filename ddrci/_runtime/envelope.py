@@ -18,7 +18,7 @@ from ..models import ModelSet
 # %% auto #0
 __all__ = ['Envelope']
 
-# %% ../../nbs/internals/runtime/envelope.ipynb #3612aa31
+# %% ../../nbs/internals/runtime/envelope.ipynb #2b4e1ccc
 class Envelope:
     "Ceilings on the levels of all facets and walls, with a row of them for each of `members`."
 
@@ -52,8 +52,9 @@ class Envelope:
         "The ceilings at z, member after member."
         levels = self._flat_rows.dot(z)
         if self.ellipsoids:
-            parts = self._flat_spreads.dot(z).reshape(self.spreads.shape[:3])
-            levels += np.sqrt((parts * parts).dot(self._ones)).dot(self.weights).ravel()
+            parts = self._flat_spreads.dot(z).reshape(-1, len(self._ones))
+            radii = np.sqrt((parts * parts).dot(self._ones))
+            levels += radii.reshape(-1, len(self.weights)).dot(self.weights).ravel()
         return levels
 
     @cached_property
@@ -63,3 +64,9 @@ class Envelope:
         b = self.rows[..., inputs]
         s = self.weights.T @ np.linalg.norm(self.spreads[..., inputs], axis=2)
         return b.reshape(-1, b.shape[2]), s.reshape(-1, b.shape[2])
+
+    @cached_property
+    def rises(self) -> tuple[Array, Array]:
+        "For one input: the most that the levels rise for each unit that it goes down, and up."
+        b, s = self.slopes
+        return (s - b).ravel(), (s + b).ravel()

@@ -18,14 +18,11 @@ from .quick import Ends, clipped, largest
 # %% auto #0
 __all__ = ['PASSES', 'TOLERANCE', 'nearest_in_time']
 
-# %% ../../nbs/internals/runtime/realtime.ipynb #5b926d79
-_TINY = 1e-100  # Stands in for a slack of zero, to divide by
-
-
-def _step_on_a_line(b: Array, s: Array, slack: Array, step: Array, tolerance: float) -> Array:
-    "As much of `step` as the slack allows."
-    growth = (b + s if step.item() > 0 else b - s).dot(step)
-    return step / max(1, largest((growth - tolerance) / slack))
+# %% ../../nbs/internals/runtime/realtime.ipynb #40a5c68e
+def _step_on_a_line(rises: tuple[Array, Array], slack: Array, step: float) -> float:
+    "As much of `step` as the positive `slack` allows."
+    down, up = rises
+    return step / max(1, abs(step) * largest((up if step > 0 else down) / slack))
 
 # %% ../../nbs/internals/runtime/realtime.ipynb #29710c4a
 _ROUNDS = 20  # The cap; in the benchmark's runs none is hit
@@ -83,31 +80,48 @@ def _step_in_a_plane(b: Array, s: Array, slack: Array, goal: Array, ends: Ends, 
         met.append(edge)
     return None
 
-# %% ../../nbs/internals/runtime/realtime.ipynb #ad57002d
+# %% ../../nbs/internals/runtime/realtime.ipynb #ce260316
 PASSES = 2  # A third gains less than a hundredth of the correction
 TOLERANCE = 0.01  # Of the margin: by this much a step may exceed its slack
 _ONE = np.ones(1)
 
 
+def _nearest_single(envelope: Envelope, law: ConeLaw, x: Array, state: Array, wanted: float) -> Array:
+    "For one input, in plain floats: NumPy's overhead would be most of the time."
+    conditions = envelope.conditions
+    aim, tolerance = 1 - conditions.margin, TOLERANCE * conditions.margin
+    low, high = conditions.box[0].item(), conditions.box[1].item()
+    origin, scale = conditions.inputs.origin.item(), conditions.inputs.scale.item()
+    boxed = min(max(wanted, low), high)
+    goal = (boxed - origin) / scale
+    z = np.array([*state.tolist(), goal, 1.0])
+    if largest(envelope.ceilings(z)) <= aim:
+        return np.array([boxed])
+    anchor = (min(max(law(x).item(), low), high) - origin) / scale
+    for _ in range(PASSES if envelope.ellipsoids else 1):
+        z[-2] = anchor
+        slack = np.maximum(aim + tolerance - envelope.ceilings(z), tolerance)
+        anchor += _step_on_a_line(envelope.rises, slack, goal - anchor)
+    return np.array([min(max(origin + scale * anchor, low), high)])
+
+# %% ../../nbs/internals/runtime/realtime.ipynb #efedf5ca
 def nearest_in_time(envelope: Envelope, law: ConeLaw, x: Array, state: Array, wanted: Array) -> Array | None:
     "A safe input near `wanted`, for a state `x` of the set that is `state` when scaled. `None` at the cap."
     conditions, m = envelope.conditions, len(wanted)
+    if m == 1:
+        return _nearest_single(envelope, law, x, state, wanted.item())
     aim, tolerance = 1 - conditions.margin, TOLERANCE * conditions.margin
     boxed = clipped(wanted, conditions.box)
-    near_goal = (boxed - conditions.inputs.origin) / conditions.inputs.scale
-    z = np.concatenate([state, near_goal, _ONE])
+    z = np.concatenate([state, (boxed - conditions.inputs.origin) / conditions.inputs.scale, _ONE])
     if largest(envelope.ceilings(z)) <= aim:
         return boxed
     anchor = z[-1 - m : -1]  # A view, so that z follows it
     anchor[:] = (clipped(law(x), conditions.box) - conditions.inputs.origin) / conditions.inputs.scale
     low, high = conditions.scaled_box
-    goal = near_goal if m == 1 else conditions.inputs.scaled(wanted)
+    goal = conditions.inputs.scaled(wanted)
+    solver = _step_in_a_plane if m == 2 else _step_in_space
     for _ in range(PASSES if envelope.ellipsoids else 1):
-        slack = np.maximum(aim - envelope.ceilings(z), _TINY)
-        if m == 1:
-            anchor += _step_on_a_line(*envelope.slopes, slack, goal - anchor, tolerance)
-            continue
-        solver = _step_in_a_plane if m == 2 else _step_in_space
+        slack = np.maximum(aim - envelope.ceilings(z), 0.0)
         if (step := solver(*envelope.slopes, slack, goal - anchor, (low - anchor, high - anchor), tolerance)) is None:
             return None
         anchor += step
