@@ -144,7 +144,8 @@ def private_uses(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (alias.name for alias in node.names if is_private(alias.name))
         elif isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in own:
-            yield from [node.attr] * (ast.unparse(node.value) != "self")
+            if ast.unparse(node.value) not in ("self", "cls"):  # A subclass may use what it inherits
+                yield node.attr
 
 
 def test_an_underscore_name_is_used_by_its_own_module_alone():

@@ -1,6 +1,7 @@
 """Notebook processors that document exported cells. They read the source and run nothing."""
 
 import ast
+import inspect
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -36,6 +37,23 @@ def definitions(tree: ast.Module | ast.ClassDef) -> list[Definition]:
     return list(found.values())
 
 
+def inherited_source(name: str) -> list[str]:
+    "The lines of the methods that a public class takes from its layers, which are private base classes."
+    bases = getattr(getattr(ddrci, name), "__mro__", ())[1:] if name in ddrci.__all__ else ()
+    layers = [base for base in bases if base.__module__.startswith("ddrci.") and "_common" not in base.__module__]
+    layers = [base for base in layers if base.__name__ not in ddrci.__all__]
+    return [line for base in layers for line in inspect.getsource(base).splitlines()[1:]]
+
+
+def parse(source: str) -> tuple[ast.Module, list[str]]:
+    "The tree and the lines of an exported cell, with the layers of each public class written into it."
+    lines = source.splitlines()
+    for node in reversed(definitions(ast.parse(source))):
+        if isinstance(node, ast.ClassDef):
+            lines[node.end_lineno : node.end_lineno] = inherited_source(node.name)
+    return ast.parse("\n".join(lines)), lines
+
+
 def members(node: Definition) -> list[Definition]:
     "The methods and properties that users of a class may call."
     if not isinstance(node, ast.ClassDef) or node.name.startswith("_"):
@@ -46,7 +64,7 @@ def members(node: Definition) -> list[Definition]:
 
 def names(source: str) -> Iterator[str]:
     "Each name in an exported cell that gets an anchor."
-    for node in definitions(ast.parse(source)):
+    for node in definitions(parse(source)[0]):
         yield node.name
         yield from (f"{node.name}.{member.name}" for member in members(node))
 
@@ -102,7 +120,7 @@ def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = Fal
         text = f"{level} `{name}` {{#api-{name}}}"
         text += "" if brief else f"\n\n```python\n{dedent(signature(node, lines))}\n```"
     text = re.sub(r"\bArray\b", "ndarray", text)  # The alias is internal, and so are these base classes
-    text = re.sub(r"\((Summary|Frozen|, )+\)", "", text)
+    text = re.sub(r"\((Summary|Frozen|_\w+|, )+\)", "", text)
     listed = "" if owner else ", ".join(f"`.{name}`" for name in attributes(node))
     parts = [text, ast.get_docstring(node) or "", f"Attributes: {listed}" if listed else ""]
     return "\n\n".join(parts + [entry(member, lines, name, brief) for member in members(node)])
@@ -113,7 +131,7 @@ def document_exports(cell: Any) -> None:
     if not is_shown(cell):
         return
     cell.remove_directives()
-    tree, lines = ast.parse(cell.source), cell.source.splitlines()
+    tree, lines = parse(cell.source)
     if all(isinstance(node, ast.Import | ast.ImportFrom | ast.If) for node in tree.body):
         return
     unfolded, nodes = "exports" in cell.directives_, definitions(tree)

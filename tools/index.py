@@ -9,7 +9,7 @@ from typing import Any
 from nbdev.process import NBProcessor
 
 import ddrci
-from tools.api import Definition, attributes, definitions, is_shown, members, module_of, notebooks
+from tools.api import Definition, attributes, definitions, is_shown, members, module_of, notebooks, parse
 
 FOLDER = Path(__file__).resolve().parents[1] / "nbs"
 PAGE = FOLDER / "reference/api.ipynb"
@@ -50,7 +50,7 @@ def line(node: Definition, path: str, link: str) -> str:
 def lines(notebook: Path, cells: list[Any]) -> Iterator[str]:
     "A line for each public name of a notebook."
     for cell in filter(is_shown, cells):
-        for node in definitions(ast.parse(cell.source)):
+        for node in definitions(parse(cell.source)[0]):
             if path := import_path(node.name, module_of(cells)):
                 yield line(node, path, f"../{notebook.as_posix()}")
 

@@ -34,7 +34,7 @@ def _selection(states: int | Sequence[int], dimension: int) -> Array:
         raise InvalidInput(f"states must be indices from 0 to {dimension - 1}, not {states!r}.")
     return np.eye(dimension)[indices]
 
-# %% ../../nbs/internals/numerics/operators.ipynb #5dd83446
+# %% ../../nbs/internals/numerics/operators.ipynb #0feeeea9
 class _Maps(Frozen):
     "The images of one set."
 
@@ -45,7 +45,7 @@ class _Maps(Frozen):
     def _of(cls, geometry: Geometry) -> Self:
         polytope = cls.__new__(cls)
         polytope.geometry = geometry
-        polytope._freeze()
+        cls._freeze(polytope)
         return polytope
 
     @property
