@@ -833,6 +833,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'ddrci/_numerics/accurate.py'),
                                           'ddrci._numerics.accurate.careful_matmul': ( 'internals/numerics/accurate.html#careful_matmul',
                                                                                        'ddrci/_numerics/accurate.py'),
+                                          'ddrci._numerics.accurate.in_parts': ( 'internals/numerics/accurate.html#in_parts',
+                                                                                 'ddrci/_numerics/accurate.py'),
                                           'ddrci._numerics.accurate.product': ( 'internals/numerics/accurate.html#product',
                                                                                 'ddrci/_numerics/accurate.py'),
                                           'ddrci._numerics.accurate.slack': ( 'internals/numerics/accurate.html#slack',

@@ -183,7 +183,7 @@ def test_float_is_refused_with_a_way_out_that_works(tmp_path):
         export_c(Result(problem, [1], [[-0.1]]), tmp_path / "guard.c", "float")
     assert not list(tmp_path.iterdir())
     factor = float(re.search(r"bound (\S+) times as wide", str(caught.value))[1])
-    wider = solve(problem.replace(disturbance=[0.1 * factor]))
+    wider = solve(problem.replace(disturbance=factor * problem.statement.disturbance))
     export_c(Result(problem, wider.set, wider.law), tmp_path / "guard.c", "float")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._common.arguments import Array
 
 # %% auto #0
-__all__ = ['EPSILON', 'product', 'careful_matmul', 'slack']
+__all__ = ['EPSILON', 'in_parts', 'product', 'careful_matmul', 'slack']
 
 # %% ../../nbs/internals/numerics/accurate.ipynb #ee14bf2c
 EPSILON = float(np.finfo(float).eps)
@@ -39,8 +39,14 @@ def _matmul_pair(A: Array, B: Array) -> tuple[Array, Array]:
     coarse = np.trunc(terms / grid) * grid
     return coarse.sum(axis=1), (terms - coarse + errors).sum(axis=1)
 
-# %% ../../nbs/internals/numerics/accurate.ipynb #41987687
+# %% ../../nbs/internals/numerics/accurate.ipynb #7aef5c93
 _ROWS_AT_ONCE = 500  # Keeps the table of all products in the processor's cache
+
+
+def in_parts(rows: Array, most: int) -> list[Array]:
+    "`rows` in runs of at most `most`, but at least one. Far quicker than `np.array_split` for a single run."
+    size = max(most, 1)
+    return [rows[start : start + size] for start in range(0, max(len(rows), 1), size)]
 
 
 def product(first: Array, *others: Array) -> Array:
@@ -50,7 +56,7 @@ def product(first: Array, *others: Array) -> Array:
         high, correction = _matmul_pair(factor, high)
         low = correction + factor @ low
     parts = []
-    for rows in np.array_split(first, 1 + len(first) // _ROWS_AT_ONCE):
+    for rows in in_parts(first, _ROWS_AT_ONCE):
         rounded, correction = _matmul_pair(rows, high)
         parts.append(rounded + (correction + rows @ low))
     return np.concatenate(parts)

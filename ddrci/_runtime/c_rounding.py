@@ -108,7 +108,7 @@ def _room_needed(conditions: Conditions, precision: Precision) -> float:
     effect = np.abs(tables["facet"] @ tables["prediction"][..., conditions.n : -1])  # Of drawing the law's input back
     return float(margin * (1 + (effect @ np.ptp(tables["z_box"], axis=0)).max()))
 
-# %% ../../nbs/internals/runtime/c_rounding.ipynb #8d1aea93
+# %% ../../nbs/internals/runtime/c_rounding.ipynb #56a3cfc5
 _ROOMS = (1.5, 6.0)  # Times what is needed: the new facets have rounding errors of their own
 _MOST_TRIMMED = 0.05  # Of the set's size; more is no longer the set that the user has seen
 
@@ -130,16 +130,18 @@ def _trimmed(conditions: Conditions, room: float) -> Certified | None:
     return certify_anew(certified.problem, region, certified.K, notes=[*certified.notes, note])  # type: ignore[no-any-return]
 
 
+_WIDER = 1.1  # A gain that was designed for this much more disturbance has room, once its set is trimmed
+
+
 def _no_room(conditions: Conditions, needed: float) -> InvalidInput:
-    certified, way_out = conditions.certified, "Export it as double."
+    certified = conditions.certified
+    way_out = (
+        f"Export it as double, or design for a disturbance bound {_WIDER} times as wide, which usually makes room: "
+        f"wider = solve(problem.replace(disturbance={_WIDER} * problem.statement.disturbance)), "
+        "and export Result(problem, wider.set, wider.law)."
+    )
     if certified.K is None:
         way_out = "Export it as double, or export a result of `solve`, whose set can be trimmed to make room."
-    elif certified.problem.joint_limits is None and 2 * needed < conditions.push.min():
-        factor = 1 + float(rounded_up(2 * needed / conditions.push.min()))
-        way_out = (
-            f"Export it as double, or make room: solve again with a disturbance bound {factor:.8g} times as wide, "
-            "and export Result(problem, wider.set, wider.law)."
-        )
     return InvalidInput(
         f"float is too coarse for this result. Its rounding could move the state by {needed:.2g} of the set's size, "
         f"and the law has only {max(_room(certified), 0):.2g} to spare. {way_out}"
