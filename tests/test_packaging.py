@@ -143,9 +143,9 @@ def private_uses(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (alias.name for alias in node.names if is_private(alias.name))
-        elif isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in own:
-            if ast.unparse(node.value) not in ("self", "cls"):  # A subclass may use what it inherits
-                yield node.attr
+        on_another = isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls")
+        if on_another and is_private(node.attr) and node.attr not in own:
+            yield node.attr
 
 
 def test_an_underscore_name_is_used_by_its_own_module_alone():

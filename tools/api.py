@@ -14,6 +14,8 @@ from nbdev.process import NBProcessor
 import ddrci
 
 Definition = ast.FunctionDef | ast.ClassDef
+# Members that only the library's own modules share, and `summary`, which feeds `repr`. They are not offered.
+INTERNAL = {"geometry", "identified", "memory_filter", "of", "scaled", "scaling", "statement", "summary"}
 
 
 def notebooks(folder: Path) -> list[Path]:
@@ -58,7 +60,7 @@ def members(node: Definition) -> list[Definition]:
     "The methods and properties that users of a class may call."
     if not isinstance(node, ast.ClassDef) or node.name.startswith("_"):
         return []
-    found = [member for member in definitions(node) if member.name != "summary"]  # That one only feeds `repr`
+    found = [member for member in definitions(node) if member.name not in INTERNAL]
     return [member for member in found if not member.name.startswith("_") or member.name == "__call__"]
 
 
@@ -107,7 +109,7 @@ def attributes(node: Definition) -> list[str]:
     "The public attributes that the methods of a class set."
     stored = [part for part in ast.walk(node) if isinstance(part, ast.Attribute) and isinstance(part.ctx, ast.Store)]
     found = {part.attr for part in stored if ast.unparse(part.value) == "self" and not part.attr.startswith("_")}
-    return sorted(found - {member.name for member in members(node)})
+    return sorted(found - INTERNAL - {member.name for member in members(node)})
 
 
 def entry(node: Definition, lines: list[str], owner: str = "", brief: bool = False) -> str:

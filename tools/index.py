@@ -9,7 +9,7 @@ from typing import Any
 from nbdev.process import NBProcessor
 
 import ddrci
-from tools.api import Definition, attributes, definitions, is_shown, members, module_of, notebooks, parse
+from tools.api import INTERNAL, Definition, attributes, definitions, is_shown, members, module_of, notebooks, parse
 
 FOLDER = Path(__file__).resolve().parents[1] / "nbs"
 PAGE = FOLDER / "reference/api.ipynb"
@@ -33,7 +33,9 @@ def fields(node: Definition) -> list[str]:
     if not isinstance(node, ast.ClassDef):
         return []
     declared = [ast.unparse(part.target) for part in node.body if isinstance(part, ast.AnnAssign)]
-    return [name for name in dict.fromkeys(declared + attributes(node)) if not name.startswith("_")]
+    return [
+        name for name in dict.fromkeys(declared + attributes(node)) if not name.startswith("_") and name not in INTERNAL
+    ]
 
 
 def line(node: Definition, path: str, link: str) -> str:
