@@ -38,7 +38,7 @@ def test_stand_ins_do_not_depend_on_units(unit):
 
 
 @pytest.mark.parametrize(
-    ("states", "inputs"), [([None, 1], [1]), ([1e17, 1], [1]), ([1, 1], None), ([1, 1], [1e17]), ([(0, None), 1], [1])]
+    ("states", "inputs"), [([None, 1], [1]), ([1, 1], None), ([1, 1], [1e17]), ([(0, None), 1], [1])]
 )
 def test_a_log_with_an_open_side_gives_a_set_for_its_plant(states, inputs):
     rng, x, u = np.random.default_rng(0), [np.array([3.0, 0])], []
@@ -65,3 +65,8 @@ def test_huge_numbers_and_none_give_the_quadrotor_the_same_stand_ins(shared):
         problem = Problem.from_model(case["A"], case["B"], limits, case["input_limits"], case["disturbance"])
         boxes.append(problem.working_limits.states.bounds)
     assert np.allclose(boxes, boxes[-1])
+
+
+def test_a_huge_limit_on_a_rolling_position_keeps_a_long_set():
+    volumes = [ddrci.solve(Problem.from_model(A, B, [wide, 1], [1], PUSH)).volume for wide in (10, 1e3, 1e6, 1e17)]
+    assert (np.diff(volumes) >= 0).all() and volumes[-1] > 1e5

@@ -70,10 +70,11 @@ def _stand_ins(plant: Dynamics, stated: Array, others: Polytope, typical: Array,
         distances[:, computed] = np.minimum(_ROOM * implied[:, computed], reach)
     return distances
 
-# %% ../../nbs/internals/statement/stand_ins.ipynb #1b1b7afb
+# %% ../../nbs/internals/statement/stand_ins.ipynb #4dec49ab
 _HUGE = 1e5
 _OUT_OF_REACH = 1e3  # Times the stand-in
 _NEVER_MEANT = 1e12
+_MOST_STATES_FOR_LONG_SETS = 3
 
 
 def stand_in_distances(plant: Dynamics, stated: Array, limits: Polytope, typical: Array, computed: Array) -> Array:
@@ -85,9 +86,13 @@ def stand_in_distances(plant: Dynamics, stated: Array, limits: Polytope, typical
     if states.min() >= _HUGE:  # Then it is the units that are small
         huge = stated >= min(_OUT_OF_REACH * states.min(), _NEVER_MEANT)
     distances = _stand_ins(plant, np.where(huge, np.inf, stated), others, typical, computed)
-    meant = huge & (stated <= _OUT_OF_REACH * distances)
-    if meant.any():
-        distances = _stand_ins(plant, np.where(huge & ~meant, np.inf, stated), others, typical, computed)
+    out_of_reach = huge & (stated > _OUT_OF_REACH * distances)
+    kept = np.where(out_of_reach, np.inf, stated)
+    if len(plant.A) <= _MOST_STATES_FOR_LONG_SETS:
+        widest = np.minimum(stated, np.maximum(_HUGE, _OUT_OF_REACH * distances))
+        kept = np.where(out_of_reach & np.isfinite(stated), widest, kept)
+    if np.isfinite(kept[huge]).any():
+        distances = _stand_ins(plant, kept, others, typical, computed)
     return np.minimum(distances, stated)
 
 # %% ../../nbs/internals/statement/stand_ins.ipynb #ff1dd38e

@@ -78,13 +78,15 @@ def _squeeze(outer: OuterBound, found: list[OuterBound], tolerance: float) -> st
 def _gap(outer: OuterBound, found: list[OuterBound]) -> float:
     return 1 - found[-1].region.volume / outer.region.volume if found else 1.0
 
-# %% ../../nbs/beyond/largest_set.ipynb #3079d215
+# %% ../../nbs/beyond/largest_set.ipynb #3f0c7dba
 _SAMPLE = 64  # Vertices
 
 
 def _finishing_time(inner: OuterBound) -> float:
     "An estimate of the seconds that it takes to find the law of `inner` and certify it."
     vertices, start = inner.region.vertices, monotonic()
+    if len(vertices) <= _SAMPLE:  # Too quick to be worth timing
+        return 0.0
     sample = vertices[:_SAMPLE]
     inner.problem.models.worst(np.c_[sample, np.zeros((len(sample), inner.problem.m))], inner.region.A, np.inf)
     return _FINISHING_PASSES * (monotonic() - start) * len(vertices) / len(sample)
