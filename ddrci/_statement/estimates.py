@@ -29,8 +29,7 @@ from ..fit import check_informative, smallest_bound
 
 # %% auto #0
 __all__ = ['SPARE_SAMPLES', 'MARGIN_SCALE', 'MARGIN_SHIFT', 'LEAST_MARGIN', 'CONFIDENCE', 'REPLAY_ERROR', 'Evidence',
-           'check_long_enough', 'margin_for_length', 'risk_of_excess', 'Estimate', 'check_margin', 'estimate_bound',
-           'default_margin']
+           'check_long_enough', 'margin_for_length', 'risk_of_excess', 'Estimate', 'check_margin', 'estimate_bound']
 
 # %% ../../nbs/internals/statement/estimates.ipynb #2363a653
 class Evidence(NamedTuple):
@@ -164,7 +163,7 @@ class Estimate(NamedTuple):
         )
         return f"{text}. {self.remark}".rstrip(". ")
 
-# %% ../../nbs/internals/statement/estimates.ipynb #3e632c88
+# %% ../../nbs/internals/statement/estimates.ipynb #3bffc330
 def check_margin(margin: object) -> None:
     if margin is not None and (
         isinstance(margin, bool) or not isinstance(margin, Real) or not 1 <= float(margin) < np.inf
@@ -188,8 +187,3 @@ def estimate_bound(data: Data, offset: bool, margin: float | None = None) -> Est
     finding = None if len(data.memory_states) else hidden_state(data, offset)
     default, least = _margins(data, offset, smallest, finding is not None)
     return Estimate(smallest, default, risk_of_excess(data, offset), default, finding or "", least).with_margin(margin)
-
-
-def default_margin(data: Data, offset: bool) -> float:
-    "The margin that the log calls for. Raises an `Error` if no bound can be estimated from it."
-    return estimate_bound(data, offset).default
