@@ -11,9 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks.arguments import LinearLaw, as_law, check_problem
-from ._checks.deviation import model_deviation
-from ddrci._checks.levels import (
+from ._common.activity import working
+from ._common.arguments import Array
+from ._common.display import Summary, format_numbers
+from ._common.frozen import Frozen, lock_arrays
+from ._geometry.hulls import LISTED_ON_REQUEST
+from ._geometry.lp import maximize_each
+from ._identify.regression import apply_affine
+from ._problem.limits import as_set
+from ._proof.arguments import LinearLaw, as_law, check_problem
+from ._proof.deviation import model_deviation
+from ddrci._proof.levels import (
     Lift,
     Rows,
     at_points,
@@ -24,14 +32,6 @@ from ddrci._checks.levels import (
     own_rows,
     step_levels,
 )
-from ._common.activity import working
-from ._common.arguments import Array
-from ._common.display import Summary, format_numbers
-from ._common.frozen import Frozen, lock_arrays
-from ._numerics.hulls import LISTED_ON_REQUEST
-from ._numerics.lp import maximize_each
-from ._statement.limits import as_set
-from ._statement.regression import apply_affine
 from .laws import VertexLaw
 from .polytope import Polytope
 from .problem import Problem

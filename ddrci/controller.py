@@ -7,11 +7,11 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from ._checks.certified import Certified
 from ._common.arguments import Array
 from ._common.display import Summary
-from ._runtime.conditions import Conditions, law_input
-from ._runtime.tracker import Tracker, outside_error
+from ._filter.conditions import Conditions, law_input
+from ._filter.tracker import Tracker, outside_error
+from ._proof.certified import Certified
 from .data import Data
 
 # %% auto #0

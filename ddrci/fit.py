@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from ._common.arguments import Array
-from ._statement.excitation import check_parameters, check_rank
-from ._statement.regression import all_regressors, least_squares, minimax, unknown_count
+from ._identify.excitation import check_parameters, check_rank
+from ._identify.regression import all_regressors, least_squares, minimax, unknown_count
 from .data import Data
 from .errors import NotInformative
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ._common.arguments import Array, as_array
 from ._common.frozen import Frozen
-from ._numerics.accurate import EPSILON
-from ._numerics.lp import nonnegative_fit
+from ._geometry.accurate import EPSILON
+from ._geometry.lp import nonnegative_fit
 from .errors import InvalidInput
 
 # %% auto #0

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from ._common.arguments import Array, as_array, as_count
-from ._statement.known import sampled
+from ._problem.known import sampled
 from .data import Data
 from .errors import InvalidInput
 from .problem import Problem

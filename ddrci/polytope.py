@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from ._common.arguments import Array, as_array, as_columns, as_ends, by_name, labels_of, read_only
 from ._common.display import Summary, format_numbers
-from ._numerics import operations
-from ._numerics.geometry import Geometry
-from ._numerics.operators import Algebra
+from ._geometry import operations
+from ._geometry.geometry import Geometry
+from ._geometry.operators import Algebra
 from .errors import InvalidInput
 
 # %% auto #0

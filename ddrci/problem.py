@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from ._common.activity import working
 from ._common.arguments import as_array, as_columns
-from ._statement.parts import Limits, ProblemParts
-from ._statement.statement import logged_statement
+from ._problem.parts import Limits, ProblemParts
+from ._problem.statement import logged_statement
 from .data import Data
 from .polytope import Polytope
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ._checks.certified import Certified
 from ._common.activity import working
 from ._common.arguments import Array
 from ._common.display import Summary
-from ._runtime.misses import miss_directions, signed_misses
-from ._runtime.other_logs import as_recorded, steps_of
-from ._statement.regression import all_regressors
+from ._filter.misses import miss_directions, signed_misses
+from ._filter.other_logs import as_recorded, steps_of
+from ._identify.regression import all_regressors
+from ._proof.certified import Certified
 from .data import Data
 from .problem import Problem
 

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks.arguments import as_law, check_problem
 from ._common.arguments import Array, as_array, by_name
 from ._common.display import Summary
 from ._common.frozen import Frozen
 from ._files.result_text import logged_states, summary_of
 from ._files.store import load_result, save_result
-from ._runtime.c_export import export_c
-from ._runtime.pairs import safe_pairs
-from ._statement.limits import as_set
+from ._filter.c_export import export_c
+from ._filter.pairs import safe_pairs
+from ._problem.limits import as_set
+from ._proof.arguments import as_law, check_problem
 from .certificate import Certificate, certify
 from .controller import Controller
 from .data import Data

@@ -93,18 +93,20 @@ website:
         contents:
           - section: Common
             contents: ["internals/common/*.ipynb"]
-          - section: Numerics
-            contents: ["internals/numerics/*.ipynb"]
+          - section: Geometry
+            contents: ["internals/geometry/*.ipynb"]
+          - section: Identification
+            contents: ["internals/identify/*.ipynb"]
           - section: Stating a problem
-            contents: ["internals/statement/*.ipynb"]
-          - section: Checks
-            contents: ["internals/checks/*.ipynb"]
-          - section: The search
-            contents: ["internals/search/*.ipynb"]
+            contents: ["internals/problem/*.ipynb"]
+          - section: The proof
+            contents: ["internals/proof/*.ipynb"]
+          - section: Design
+            contents: ["internals/design/*.ipynb"]
           - section: The SDP
             contents: ["internals/sdp/*.ipynb"]
-          - section: Run time
-            contents: ["internals/runtime/*.ipynb"]
+          - section: The filters and the C
+            contents: ["internals/filter/*.ipynb"]
           - section: Files
             contents: ["internals/files/*.ipynb"]
           - section: Drawing

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from ddrci import Data, Polytope, Problem, Result, largest_set, plant
-from ddrci._search.attempts import quick_set
+from ddrci._design.attempts import quick_set
 
 KINDS = ["plain", "vertex law", "offset", "rates", "joint", "unlimited", "models", "parameters", "memory"]
 

@@ -12,7 +12,7 @@ import pytest
 from loops import KINDS, loop, worst_level
 
 from ddrci import InvalidInput, Problem, Result, SafetyFilter, solve
-from ddrci._runtime.c_export import export_c
+from ddrci._filter.c_export import export_c
 from ddrci.controller import Controller
 
 OK, NAN, OUTSIDE, MISS, CAP = range(5)

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 
 from ddrci import Data, Error, InvalidInput, NotInformative, Problem, inspect_log, plant, read_log, solve
 from ddrci._benchmark.estimates import can_leave, noisy_log, sweep
-from ddrci._statement.estimates import estimate_bound
-from ddrci._statement.hidden_states import hidden_state
-from ddrci._statement.thinning import thin
+from ddrci._identify.estimates import estimate_bound
+from ddrci._identify.hidden_states import hidden_state
+from ddrci._identify.thinning import thin
 from ddrci.fit import regressors, smallest_bound
 from ddrci.plants import Plant
 

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, largest_set, paper_example, plant, solve
 from ddrci._common.progress import Progress
-from ddrci._search.outer_bound import proves_empty
+from ddrci._design.outer_bound import proves_empty
 from ddrci.exact import largest
 
 DOUBLE = [[1, 1], [0, 1]], [[0], [1]]

@@ -29,9 +29,9 @@ from ddrci._benchmark.sensor_plants import (
     reckless_run,
     rotary_experiment,
 )
-from ddrci._statement.memory import add_memory
-from ddrci._statement.regression import least_squares
-from ddrci._statement.thinning import thin
+from ddrci._identify.memory import add_memory
+from ddrci._identify.regression import least_squares
+from ddrci._identify.thinning import thin
 
 SERVO = SENSOR_PLANTS["servo"]
 LIMITS = {"x1": 1}, {"u1": 1}

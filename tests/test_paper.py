@@ -7,7 +7,7 @@ import pytest
 
 import ddrci
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, algorithm1, algorithm2, model_based
-from ddrci._statement.thinning import thin
+from ddrci._identify.thinning import thin
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,7 +9,7 @@ import ddrci
 from ddrci import Data, InvalidInput, Polytope, Problem, Result, VertexLaw
 from ddrci._drawing.runs import closed_loop_runs
 from ddrci._drawing.shadows import shadow_outline
-from ddrci._statement.thinning import thin
+from ddrci._identify.thinning import thin
 from ddrci.view.plots import plot_counterexample, plot_data, plot_inputs, plot_polytope, plot_result
 from ddrci.view.studies import _model_shadow, plot_models, plot_volume_against_rows, plot_volume_against_T
 

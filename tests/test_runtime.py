@@ -5,8 +5,8 @@ import pytest
 from loops import CART, KINDS, Loop, loop, worst_level
 
 from ddrci import Data, InvalidInput, Polytope, Problem, Result, SafetyFilter, plant, solve
-from ddrci._runtime.pairs import safe_pairs
-from ddrci._statement.thinning import thin
+from ddrci._filter.pairs import safe_pairs
+from ddrci._identify.thinning import thin
 from ddrci.controller import Controller
 from ddrci.replay import Replay
 
@@ -65,7 +65,7 @@ def test_real_time_corrects_little_more_and_is_safe_at_the_vertices(kind):
 def test_at_its_cap_the_real_time_filter_gives_the_law(monkeypatch):
     result = loop("plain").result
     guard, x = SafetyFilter(result, realtime=True), 0.99 * result.set.vertices[0]
-    monkeypatch.setattr("ddrci._runtime.realtime._ROUNDS", 0)
+    monkeypatch.setattr("ddrci._filter.realtime._ROUNDS", 0)
     assert np.allclose(guard(x, -9 * result.control(x)), result.control(x))
     assert guard.status == "fallback" and guard.fallbacks == 1
 
@@ -169,7 +169,7 @@ def test_a_plant_without_inputs_is_refused_by_name():
 def test_safe_pairs_are_safe_and_hold_the_law(kind, listed, monkeypatch):
     result = loop(kind).result
     if not listed:
-        monkeypatch.setattr("ddrci._runtime.pairs._MOST_DIMENSIONS", 0)
+        monkeypatch.setattr("ddrci._filter.pairs._MOST_DIMENSIONS", 0)
     pairs, corners = safe_pairs(result), result.set.vertices
     assert pairs.contains(np.c_[corners, result.control(corners)], tolerance=1e-8).all()
     x, u = np.hsplit(pairs.vertices[:: 1 + len(pairs.vertices) // 300], [result.problem.n])
@@ -180,7 +180,7 @@ def test_safe_pairs_are_safe_and_hold_the_law(kind, listed, monkeypatch):
 
 def test_safe_pairs_past_the_budget_say_so(monkeypatch):
     result = loop("offset").result
-    monkeypatch.setattr("ddrci._runtime.pairs._BUDGET", 1)
+    monkeypatch.setattr("ddrci._filter.pairs._BUDGET", 1)
     with pytest.warns(UserWarning, match="smaller one around the law"):
         x, u = np.hsplit(result.safe_pairs().vertices, [result.problem.n])
     assert worst_level(result, x, u).max() <= 1 + 1e-9

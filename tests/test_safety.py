@@ -157,7 +157,7 @@ def test_a_failing_solver_leaves_the_law(method, fault, monkeypatch):
 
     result = rig("double_integrator", True, method)[0]
     guard, (x0, u0) = SafetyFilter(result), result.operating_point
-    monkeypatch.setattr("ddrci._runtime.nearest.project_onto", broken)
+    monkeypatch.setattr("ddrci._filter.nearest.project_onto", broken)
     for vertex in result.set.vertices:
         x = x0 + (1 + 5e-10) * (vertex - x0)
         for wanted in (u0 - 9, u0 + 9):

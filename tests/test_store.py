@@ -17,7 +17,7 @@ from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, Result
 from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, experiment
 from ddrci._files import store
 from ddrci._files.statement_json import to_json
-from ddrci._statement.thinning import thin
+from ddrci._identify.thinning import thin
 
 FORMATS = Path(__file__).parent / "formats"
 HEXAGON = Polytope([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], np.ones(6))

@@ -19,9 +19,9 @@ import numpy as np
 
 from .timing import Row, timed
 from .._common.arguments import Array
-from .._runtime.c_export import export_c
-from .._runtime.conditions import Conditions
-from .._runtime.envelope import Envelope
+from .._filter.c_export import export_c
+from .._filter.conditions import Conditions
+from .._filter.envelope import Envelope
 from ..exact.safety import SafetyFilter
 from ..exact.solve import solve
 from ..plants import Plant, plant

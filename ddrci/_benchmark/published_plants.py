@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_are
 
 from .._common.arguments import Array
-from .._statement.known import sampled
+from .._problem.known import sampled
 from ..plants import Plant
 from ..problem import Problem
 from ..result import Result

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_are
 
 from .._common.arguments import Array
-from .._statement.known import sampled
+from .._problem.known import sampled
 from ..data import Data
 
 # %% auto #0

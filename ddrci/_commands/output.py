@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.printing import printed_law
 from .flags import in_flags
 from .._common.display import Summary
 from .._files.atomic import draft_file, write_bytes
 from .._files.result_text import all_notes, assumed, verdict_of
 from .._files.store import describe_result
+from .._proof.printing import printed_law
 from ..errors import Error, InvalidInput
 from ..problem import Problem
 from ..replay import Replay

@@ -26,9 +26,9 @@ from ddrci._commands.values import (
 from .._common.arguments import Array, as_names
 from .._common.samples import as_sample_time
 from .._files.statement_json import to_json
+from .._problem.known import as_models, sampled
+from .._problem.limits import as_limits, as_set
 from .._readers.transitions import Log, read_transitions
-from .._statement.known import as_models, sampled
-from .._statement.limits import as_limits, as_set
 from ..errors import InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem

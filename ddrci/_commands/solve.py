@@ -23,13 +23,13 @@ from .problems import log_of, log_options, plant_problem
 from .values import parse_matrix
 from .._common.arguments import Array
 from .._common.progress import Deadline
+from .._design.attempts import quick_set
 from .._diagnosis.advice import explain_failure
 from .._diagnosis.choices import choose_and_solve
 from .._diagnosis.diagnostics import check_growth
+from .._identify.hidden_states import hidden_state
+from .._problem.statement import extents
 from .._readers.transitions import Log
-from .._search.attempts import quick_set
-from .._statement.hidden_states import hidden_state
-from .._statement.statement import extents
 from ..errors import Error, Inconsistent, Infeasible, InvalidInput, NotInformative
 from ..plants import paper_example
 from ..problem import Problem

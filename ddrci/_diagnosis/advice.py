@@ -21,9 +21,9 @@ from ddrci._diagnosis.findings import (
     weak_inputs,
 )
 from .survey import Memory, Survey, usable_rates
+from .._identify.estimates import LEAST_MARGIN, Estimate
+from .._identify.hidden_states import MEMORY_STEP
 from .._readers.transitions import Log
-from .._statement.estimates import LEAST_MARGIN, Estimate
-from .._statement.hidden_states import MEMORY_STEP
 from ..errors import Error, Inconsistent, Infeasible
 
 # %% auto #0

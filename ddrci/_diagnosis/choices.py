@@ -12,12 +12,12 @@ import numpy as np
 
 from .._common.arguments import Array, as_count
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
+from .._design.attempts import quick_set
 from .trials import held_out, score_of, shows_offset
-from .._search.attempts import quick_set
-from .._statement.estimates import LEAST_MARGIN, check_margin
-from .._statement.limits import strictly_inside
-from .._statement.statement import read_limits
-from .._statement.thinning import thin
+from .._identify.estimates import LEAST_MARGIN, check_margin
+from .._identify.thinning import thin
+from .._problem.limits import strictly_inside
+from .._problem.statement import read_limits
 from ..data import Data
 from ..errors import Error, Inconsistent, Infeasible, InvalidInput, NotInformative
 from ..exact.solve import solve

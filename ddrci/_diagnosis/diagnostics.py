@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._common.arguments import Array
+from .._identify.growth import first_outgrown, growth_message, rounding_floor
+from .._identify.regression import least_squares, minimax
 from .._readers.transitions import Log
-from .._statement.growth import first_outgrown, growth_message, rounding_floor
-from .._statement.regression import least_squares, minimax
 from ..data import Data
 from ..errors import InvalidInput
 from ..fit import check_informative, regressors, smallest_bound

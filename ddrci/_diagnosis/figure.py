@@ -12,7 +12,7 @@ import numpy as np
 from .diagnostics import model_residuals
 from .survey import Survey
 from .._drawing.canvas import make_panels
-from .._statement.regression import least_squares
+from .._identify.regression import least_squares
 from ..data import Data
 from ..view.plots import plot_data
 

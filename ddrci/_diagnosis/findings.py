@@ -13,11 +13,11 @@ import numpy as np
 
 from .diagnostics import excitation_shares
 from .survey import Memory, Survey
-from .._statement.estimates import Estimate, estimate_bound
-from .._statement.growth import rounding_floor
-from .._statement.hidden_states import curved_shares
-from .._statement.memory import add_memory
-from .._statement.regression import unknown_count
+from .._identify.estimates import Estimate, estimate_bound
+from .._identify.growth import rounding_floor
+from .._identify.hidden_states import curved_shares
+from .._identify.memory import add_memory
+from .._identify.regression import unknown_count
 from ..errors import Error, NotInformative
 from ..fit import smallest_bound
 

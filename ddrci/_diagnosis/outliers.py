@@ -14,8 +14,8 @@ import numpy as np
 
 from .._common.arguments import Array
 from .diagnostics import model_residuals
-from .._statement.growth import rounding_floor
-from .._statement.regression import least_squares, minimax, unknown_count
+from .._identify.growth import rounding_floor
+from .._identify.regression import least_squares, minimax, unknown_count
 from ..data import Data
 from ..errors import InvalidInput, NotInformative
 from ..fit import check_informative

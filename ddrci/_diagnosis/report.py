@@ -13,7 +13,7 @@ from .._common.display import rounded_up
 from .diagnostics import excitation_shares
 from .outliers import Forcing
 from .survey import Survey
-from .._statement.estimates import Estimate
+from .._identify.estimates import Estimate
 
 # %% auto #0
 __all__ = ['Row', 'report_title', 'report_rows']

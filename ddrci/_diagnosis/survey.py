@@ -15,11 +15,11 @@ import numpy as np
 from .._common.arguments import Array
 from .diagnostics import check_growth, holdout_check, input_authority
 from .outliers import Forcing, forcing_transitions
+from .._identify.estimates import Estimate, estimate_bound, margin_for_length
+from .._identify.hidden_states import hidden_state
+from .._identify.memory import add_memory
+from .._identify.thinning import check_thinning, thin
 from .._readers.transitions import Log
-from .._statement.estimates import Estimate, estimate_bound, margin_for_length
-from .._statement.hidden_states import hidden_state
-from .._statement.memory import add_memory
-from .._statement.thinning import check_thinning, thin
 from ..data import Data
 from ..errors import Error, InvalidInput, NotInformative
 from ..fit import smallest_bound

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._common.arguments import Array
-from .._statement.lags import RANK_TOLERANCE, sample_of
-from .._statement.windows import affordable_lags, standardized, windows
+from .._identify.lags import RANK_TOLERANCE, sample_of
+from .._identify.windows import affordable_lags, standardized, windows
 from ..data import Data
 from ..fit import regressors
 from ..result import Result

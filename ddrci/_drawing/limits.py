@@ -13,8 +13,8 @@ from scipy.spatial import ConvexHull
 
 from .._common.arguments import Array
 from .shadows import shadow_outline, solid_edges
-from .._statement.stand_ins import within_box
-from .._statement.statement import extents
+from .._problem.stand_ins import within_box
+from .._problem.statement import extents
 from ..polytope import Polytope
 from ..problem import Problem
 

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from textwrap import fill
 from typing import Any
 
-from .._checks.certified import Certified
 from .canvas import Canvas
 from .limits import visible_limits
 from .runs import closed_loop_runs
+from .._proof.certified import Certified
 from ..plants import Plant
 from ..problem import Problem
 

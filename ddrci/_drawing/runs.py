@@ -9,11 +9,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._checks.certified import Certified
 from .._common.arguments import Array, as_count
 from .shadows import furthest_vertices
-from .._statement.model_set import ModelSet
-from .._statement.whole_state import whole_models
+from .._problem.model_set import ModelSet
+from .._problem.whole_state import whole_models
+from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..plants import Plant
 from ..polytope import Polytope

@@ -9,10 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .._checks.certified import Certified
-from .._checks.printing import printed_law
 from .._common.arguments import Array
-from .._statement.statement import extents
+from .._problem.statement import extents
+from .._proof.certified import Certified
+from .._proof.printing import printed_law
 from ..problem import Problem
 
 # %% auto #0

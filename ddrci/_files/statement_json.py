@@ -11,11 +11,11 @@ import numpy as np
 
 from .._common.arguments import Array, as_array, as_count, as_names
 from .._common.samples import as_sample_time
-from .._numerics.combinations import Combination
-from .._statement.estimates import Estimate
-from .._statement.limits import as_set
-from .._statement.memory import MemoryFilter
-from .._statement.statement import Statement, read_limits
+from .._geometry.combinations import Combination
+from .._identify.estimates import Estimate
+from .._identify.memory import MemoryFilter
+from .._problem.limits import as_set
+from .._problem.statement import Statement, read_limits
 from ..data import Data
 from ..errors import InvalidInput
 from ..polytope import Polytope

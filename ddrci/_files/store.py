@@ -30,7 +30,7 @@ from ddrci._files.statement_json import (
     texts,
     to_json,
 )
-from .._statement.limits import as_set
+from .._problem.limits import as_set
 from ..errors import Error, Infeasible, InvalidInput
 from ..laws import VertexLaw
 from ..polytope import Polytope

@@ -17,10 +17,10 @@ import pandas as pd
 
 from .._common.arguments import Array, as_count
 from .._common.steps import adjacent_rows
+from .._identify.thinning import thin
 from .clock import Clock, find_clocks, format_clock, given_clock
 from .formats import listed, open_tables
 from .tables import Table, clean_label, is_filled
-from .._statement.thinning import thin
 from ..data import Data
 from ..errors import InvalidInput
 

@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 
 from .._common.arguments import Array
 from .._common.capacity import require_memory
-from .._numerics.symmetry import one_of_each_pair
+from .._geometry.symmetry import one_of_each_pair
+from .._problem.model_set import ModelSet
 from .solvers import choose_solver
 from .template import ScaledTemplate
 from .unknowns import disturbance_slabs, successor, unknowns_of
-from .._statement.model_set import ModelSet
 from ..errors import InvalidInput
 from ..problem import Problem
 

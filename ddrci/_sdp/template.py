@@ -11,10 +11,10 @@ from copy import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import as_template, check_problem
 from .._common.arguments import Array
-from .._numerics.hulls import most_vertices
-from .._numerics.symmetry import one_of_each_pair
+from .._geometry.hulls import most_vertices
+from .._geometry.symmetry import one_of_each_pair
+from .._proof.arguments import as_template, check_problem
 from ..errors import InvalidInput
 from ..problem import Problem
 from ..result import Result

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._common.arguments import Array
-from .._statement.identification import Slabs, on_states_and_inputs
-from .._statement.model_set import ModelSet
-from .._statement.regression import all_regressors, least_squares
-from .._statement.rounding import rounding_allowance
-from .._statement.rows import as_slabs
-from .._statement.whole_state import whole_models
+from .._identify.identification import Slabs, on_states_and_inputs
+from .._identify.regression import all_regressors, least_squares
+from .._identify.rounding import rounding_allowance
+from .._problem.model_set import ModelSet
+from .._problem.rows import as_slabs
+from .._problem.whole_state import whole_models
 from ..data import Data
 from ..problem import Problem
 

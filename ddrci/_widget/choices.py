@@ -12,9 +12,9 @@ from time import perf_counter
 
 import numpy as np
 
-from .._checks.arguments import as_template
 from .._common.arguments import Array
 from .._common.progress import ProgressOption
+from .._proof.arguments import as_template
 from .rows import read_rows, write_number
 from ..errors import Error, InvalidInput
 from ..exact.solve import solve

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from .._checks.certified import Certified
 from .._common.arguments import Array, as_array, as_columns
-from .._statement.rows import unit_rows
+from .._problem.rows import unit_rows
+from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..problem import Problem
 from ..templates import paper_template, random_template, regular_template, template_set

@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import check_problem
 from .._common.activity import working
 from .._common.arguments import Array
 from .._common.capacity import require_memory
 from .._common.progress import Progress, ProgressOption
-from .._search.gain_lp import BestGain, best_gain
-from .._search.setting import MARGIN, Setting
-from .._statement.limits import as_set, strictly_inside
-from .._statement.rows import unit_rows
+from .._design.gain_lp import BestGain, best_gain
+from .._design.setting import MARGIN, Setting
+from .._problem.limits import as_set, strictly_inside
+from .._problem.rows import unit_rows
+from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem

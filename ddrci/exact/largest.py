@@ -12,13 +12,13 @@ from time import monotonic
 
 import numpy as np
 
-from .._checks.arguments import check_problem
 from .._common.activity import working
 from .._common.capacity import require_memory
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._search.given_gain import ON_THE_CIRCLE, slowest_pole
-from .._search.outer_bound import MAX_EXACT_STATES, OuterBound, Vanished
-from .._search.setting import MARGIN
+from .._design.given_gain import ON_THE_CIRCLE, slowest_pole
+from .._design.outer_bound import MAX_EXACT_STATES, OuterBound, Vanished
+from .._design.setting import MARGIN
+from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput, SolverFailure
 from .solve import solve
 from ..laws import VertexLaw

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from .._common.arguments import Array
 from .._common.display import Summary
-from .._runtime.conditions import Conditions, law_input
-from .._runtime.methods import ExactMethod, RealTimeMethod
-from .._runtime.quick import quick_vector
-from .._runtime.told import narrowed, told_corners
-from .._runtime.tracker import Tracker, outside_error
+from .._filter.conditions import Conditions, law_input
+from .._filter.methods import ExactMethod, RealTimeMethod
+from .._filter.quick import quick_vector
+from .._filter.told import narrowed, told_corners
+from .._filter.tracker import Tracker, outside_error
 from ..data import Data
 from ..errors import InvalidInput, SolverFailure
 from ..result import Result

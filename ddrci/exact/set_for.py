@@ -11,14 +11,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import check_problem
 from .._common.activity import working
 from .._common.arguments import Array
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._search.attempts import incumbent_for
-from .._search.closed_loop import closed_loop
-from .._search.gain_setting import GainSetting, gain_setting
-from ddrci._search.given_gain import (
+from .._design.attempts import incumbent_for
+from .._design.closed_loop import closed_loop
+from .._design.gain_setting import GainSetting, gain_setting
+from ddrci._design.given_gain import (
     ON_THE_CIRCLE,
     as_gain,
     check_reachable,
@@ -28,11 +27,12 @@ from ddrci._search.given_gain import (
     sign_notes,
     slowest_pole,
 )
-from .._search.maximal import TooComplex, maximal_rpi_set
-from .._search.reachable import Reachable
-from .._search.setting import FACET_CAP, MARGIN, Design, Incumbent, Setting
-from .._search.tube import MAX_LISTED_STATES
-from .._search.vertex_free import vertex_free_set
+from .._design.maximal import TooComplex, maximal_rpi_set
+from .._design.reachable import Reachable
+from .._design.setting import FACET_CAP, MARGIN, Design, Incumbent, Setting
+from .._design.tube import MAX_LISTED_STATES
+from .._design.vertex_free import vertex_free_set
+from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem

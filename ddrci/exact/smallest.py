@@ -10,14 +10,11 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import check_problem
 from .._common.activity import working
 from .._common.arguments import Array, as_count
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._numerics.symmetry import one_of_each_pair
-from .._numerics.volume import unit_rays
-from .._search.closed_loop import ClosedLoop, closed_loop
-from ddrci._search.given_gain import (
+from .._design.closed_loop import ClosedLoop, closed_loop
+from ddrci._design.given_gain import (
     ON_THE_CIRCLE,
     LoopLimits,
     as_gain,
@@ -29,10 +26,13 @@ from ddrci._search.given_gain import (
     sign_notes,
     slowest_pole,
 )
-from .._search.reachable import Reachable, unit_length
-from .._search.refinement import Goal, Sandwich, first_tube, without_faint_cells
-from .._search.setting import MARGIN
-from .._search.tube import MAX_LISTED_STATES
+from .._design.reachable import Reachable, unit_length
+from .._design.refinement import Goal, Sandwich, first_tube, without_faint_cells
+from .._design.setting import MARGIN
+from .._design.tube import MAX_LISTED_STATES
+from .._geometry.symmetry import one_of_each_pair
+from .._geometry.volume import unit_rays
+from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..problem import Problem
 from ..result import Result

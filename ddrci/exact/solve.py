@@ -8,16 +8,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import as_template, check_problem
 from .._common.activity import working
 from .._common.arguments import Array, as_count
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._search.attempts import best_result, check_fits_in_memory, incumbent_for
-from .._search.free_shape import search_free_shape
-from .._search.no_set import no_set_error
-from .._search.setting import Setting
-from .._search.shapes import TemplateImage
-from .._search.starts import best_image
+from .._design.attempts import best_result, check_fits_in_memory, incumbent_for
+from .._design.free_shape import search_free_shape
+from .._design.no_set import no_set_error
+from .._design.setting import Setting
+from .._design.shapes import TemplateImage
+from .._design.starts import best_image
+from .._proof.arguments import as_template, check_problem
 from ..errors import InvalidInput
 from ..problem import Problem
 from ..result import Result

@@ -18,9 +18,9 @@ from .._diagnosis.findings import better_rates, main_finding
 from .._diagnosis.outliers import Forcing
 from .._diagnosis.report import report_rows, report_title
 from .._diagnosis.survey import Memory, Survey, as_log
+from .._identify.estimates import Estimate, estimate_bound
+from .._problem.limits import MAX_INPUTS, MAX_STATES
 from .._readers.transitions import Columns, Log, Source, read_transitions
-from .._statement.estimates import Estimate, estimate_bound
-from .._statement.limits import MAX_INPUTS, MAX_STATES
 from ..data import Data
 from ..errors import InvalidInput
 

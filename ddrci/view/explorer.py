@@ -13,8 +13,8 @@ import ipywidgets as widgets
 from numpy.typing import ArrayLike
 from traitlets import TraitError
 
-from .._checks.arguments import check_problem
 from .._common.arguments import Array
+from .._proof.arguments import check_problem
 from .._widget.choices import FREE, ITERATIONS, METHODS, Choice, Outcome
 from .._widget.editor import FREE_SHAPE, Editor, make_button
 from .._widget.rows import as_text, read_rows

@@ -18,7 +18,7 @@ from .._drawing.canvas import LIMIT_STYLE, Canvas, make_panels, returned_axes
 from .._drawing.limits import input_ends, visible_limits
 from .._drawing.results import draw_result, state_canvas
 from .._drawing.runs import closed_loop_runs
-from .._statement.limits import as_set
+from .._problem.limits import as_set
 from ..certificate import Counterexample, certify
 from ..data import Data
 from ..errors import InvalidInput

@@ -15,14 +15,14 @@ from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import check_problem
 from .._common.arguments import Array, as_count
 from .._drawing.canvas import make_panels, picked_states
 from .._drawing.runs import simulated_models
 from .._drawing.shadows import trace_rim
-from .._statement.model_set import change_of_point
-from .._statement.regression import unknown_count
-from .._statement.whole_state import whole_models
+from .._identify.regression import unknown_count
+from .._problem.model_set import change_of_point
+from .._problem.whole_state import whole_models
+from .._proof.arguments import check_problem
 from ..data import Data
 from ..errors import Infeasible, InvalidInput, NotInformative
 from ..exact.solve import solve
