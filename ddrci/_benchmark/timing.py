@@ -5,12 +5,18 @@
 # %% ../../nbs/internals/benchmark/timing.ipynb #d5acfd6a
 from __future__ import annotations
 
+import json
+import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterable
+from importlib import import_module
+from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
 # %% auto #0
-__all__ = ['Row', 'timed']
+__all__ = ['Row', 'timed', 'row_apart']
 
 # %% ../../nbs/internals/benchmark/timing.ipynb #e2efb727
 class Row(NamedTuple):
@@ -29,3 +35,20 @@ def timed(tasks: Iterable[Callable[[], Any]]) -> tuple[list[float], list[Any]]:
         values.append(task())
         seconds.append(perf_counter() - start)
     return seconds, values
+
+# %% ../../nbs/internals/benchmark/timing.ipynb #30fbfecc
+def _measure_here(module: str, name: str, arguments: list[Any]) -> None:
+    function = getattr(import_module(module), name)
+    (seconds,), (outcome,) = timed([lambda: function(*arguments)])
+    status = Path("/proc/self/status")
+    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
+        outcome += f"; peak memory {int(peak[1]) * 1024 / 1e6:.0f} MB"
+    print(json.dumps([seconds, outcome]))
+
+
+def row_apart(task: str, function: Callable[..., str], *arguments: str | float | None) -> Row:
+    "The row for one call in a new process. `function` is defined in a module, and returns the outcome."
+    call = [function.__module__, function.__name__, arguments]
+    program = "import json, sys, ddrci._benchmark.timing as t; t._measure_here(*json.loads(sys.argv[1]))"
+    printed = subprocess.check_output([sys.executable, "-c", program, json.dumps(call)], text=True)
+    return Row(task, *json.loads(printed.splitlines()[-1]))
