@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ._common.arguments import Array
 from ._common.display import Summary
 from ._common.frozen import Frozen
-from ._common.samples import MATRICES, check_fields, fields_of_run, joined_fields
+from ._common.samples import LABELS, MATRICES, check_fields, check_not_relabelled, fields_of_run, joined_fields
 from .errors import InvalidInput
 
 # %% auto #0
@@ -37,10 +37,12 @@ class Data(Summary, Frozen):
     parameter_names: tuple[str, ...]
     exogenous_names: tuple[str, ...]
     sample_time: float | None  # Between two logged samples
+    time_unit: str  # "s" if `sample_time` is known to be in seconds, or else ""
+    input_shift: int  # How many rows further down its log each input was written
     every: int  # The number of logged samples in one transition
     unthinned: Data | None  # The log at its own rate, if this one was thinned from it
 
-    _remedy = "Use .replace(...), or build a new Data."
+    _remedy = "Use .thinned(k) for longer steps, .replace(...) for other changes, or build a new Data."
     _labels = ("state_names", "input_names")
 
     def __init__(
@@ -72,6 +74,8 @@ class Data(Summary, Frozen):
         **others: Any,  # Any other attribute, such as `parameters`
     ) -> Data:
         "Data in the paper's form, with one column per transition."
+        if not others.keys() >= set(MATRICES[3:]):
+            check_not_relabelled({"every": 1, "input_shift": 0, "unthinned": None}, others)
         data = cls.__new__(cls)
         data._fill({"X_plus": X_plus, "X": X, "U": U, "state_names": state_names, "input_names": input_names, **others})
         return data
@@ -86,6 +90,12 @@ class Data(Summary, Frozen):
         sources = [run.unthinned for run in runs if run.unthinned is not None]
         return runs[0].replace(**fields, unthinned=cls.join(sources) if len(sources) == len(runs) else None)
 
+    def thinned(self, every: int) -> Data:
+        "The log with steps of `every` samples, as `read_log(..., every=)` gives it."
+        from ddrci._identify.thinning import thin  # Late, as thinning builds on this class
+
+        return thin(self, every)[0]
+
     def select(self, transitions: Any) -> Data:
         "The transitions picked by a slice, indices or a mask."
         try:
@@ -97,6 +107,9 @@ class Data(Summary, Frozen):
     def replace(self, **changes: Any) -> Data:
         "A copy in which the named attributes are changed."
         fields = {name: getattr(self, name) for name in Data.__annotations__}
+        check_not_relabelled(fields, changes)
+        if self.unthinned is not None and (labels := changes.keys() & LABELS):
+            fields["unthinned"] = self.unthinned.replace(**{name: changes[name] for name in labels})
         if np.shape(changes.get("X", self.X))[-1:] != (self.T,):
             del fields["positions"]
         return self.from_matrices(**fields | changes)

@@ -1,5 +1,9 @@
 """No transition is made up: across gaps, missing values, chosen rows or files."""
 
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -238,6 +242,7 @@ def test_several_files(tmp_path):
     [
         *({"every": every} for every in (0, 1.5, N, 10**30)),
         *({"rows": rows} for rows in (5, "1:5", (1, 2, 3), (70, None), slice(0, 9, 2), (0.5, 9))),
+        *({"input_shift": shift} for shift in (-1, 0.5, N, 10**30)),
         *({"skip": skip} for skip in (N, "3", [1.5])),
         *({"states": states} for states in ([], "u", ["x", "x"], 9, None, True, 1.0)),
         *({"path": path} for path in ([], 3, "absent.csv", ".", "nul\0.csv")),
@@ -312,3 +317,47 @@ def test_positions_count_from_the_table(tmp_path):
     log(t=ROW).to_excel(tmp_path / "log.xlsx", index=False, header=False, startcol=1, startrow=1)
     with pytest.warns(UserWarning, match="positions count from"):
         assert np.array_equal(read_log(tmp_path / "log.xlsx", 1, 2).X[0], ROW[:-1])
+
+
+@pytest.mark.parametrize(("shift", "lost"), [(1, (19, 20, 40 - 1)), (2, (18, 19, 20, 40 - 2, N - 2))])
+@pytest.mark.parametrize("order", [1, -1])
+def test_shifted_inputs_come_from_the_same_run(tmp_path, shift, lost, order):
+    frame = log(t=ROW).assign(u=np.where(ROW == 40, np.nan, np.cos(ROW - shift))).drop(20)[::order]
+    with pytest.warns(UserWarning):
+        assert starts(tmp_path, frame, input_shift=shift) == all_but(*lost)
+    with pytest.warns(UserWarning):
+        assert read_log(frame, "x", "u", 3, input_shift=shift).input_shift == shift
+
+
+def test_thinning_in_memory_is_thinning_on_reading():
+    thinned, read = Data(log().x, log().u).thinned(3), read_log(log(), "x", "u", 3)
+    assert thinned.every == 3 and (thinned.X_plus - thinned.X == 3).all()
+    assert np.array_equal(thinned.variations, read.variations)
+    assert thinned.replace(state_names=["level"]).unthinned.state_names == ("level",)
+
+
+def test_no_argument_relabels_a_log():
+    data = read_log(log(), "x", "u")
+    for changes in ({"every": 3}, {"input_shift": 1}, {"unthinned": data}):
+        with pytest.raises(InvalidInput, match="relabel"):
+            data.replace(**changes)
+        with pytest.raises(InvalidInput, match="relabel"):
+            Data.from_matrices(data.X_plus, data.X, data.U, **changes)
+    with pytest.raises(InvalidInput, match="relabel"):
+        data.thinned(3).replace(every=1)
+    with pytest.raises(AttributeError, match="thinned"):
+        data.every = 3
+
+
+def test_reading_in_threads_loses_no_warning(tmp_path, request):
+    log(when=STAMPS).drop(20).to_csv(tmp_path / "log.csv", index=False)
+    log(when=STAMPS).drop(20).to_excel(tmp_path / "log.xlsx", index=False)
+    interval = sys.getswitchinterval()
+    request.addfinalizer(lambda: sys.setswitchinterval(interval))
+    sys.setswitchinterval(1e-5)
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(6) as pool:
+        warnings.simplefilter("always")
+        before = list(warnings.filters)
+        list(pool.map(lambda path: read_log(path, "x", "u"), [*tmp_path.iterdir()] * 9))
+        assert warnings.filters == before
+    assert sum("split the run" in str(each.message) for each in caught) == 18

@@ -16,7 +16,7 @@ from .steps import real_transitions
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['MATRICES', 'fields_of_run', 'as_sample_time', 'check_fields', 'joined_fields']
+__all__ = ['MATRICES', 'LABELS', 'fields_of_run', 'as_sample_time', 'check_fields', 'check_not_relabelled', 'joined_fields']
 
 # %% ../../nbs/internals/common/samples.ipynb #beb06974
 MATRICES = ("X_plus", "X", "U", "parameters", "exogenous", "memory_states", "variations")
@@ -26,6 +26,7 @@ _SIGNALS = {  # For each letter, the fields of its matrix and of its names
     "p": ("parameters", "parameter_names"),
     "d": ("exogenous", "exogenous_names"),
 }
+LABELS = {"sample_time", "time_unit", *(labels for _, labels in _SIGNALS.values())}
 
 # %% ../../nbs/internals/common/samples.ipynb #eed5b3ae
 def _samples(values: Any, name: str) -> Array:
@@ -101,11 +102,27 @@ def check_fields(given: dict[str, Any]) -> dict[str, Any]:
         fields[labels] = as_names(given.get(labels), letter, len(fields[matrix]))
     fields["positions"] = as_array(given.get("positions", np.arange(X.shape[1])), "positions", X.shape[1:])
     fields["sample_time"] = as_sample_time(given.get("sample_time"), "sample_time")
+    fields["time_unit"] = "s" if given.get("time_unit") == "s" and fields["sample_time"] else ""
+    fields["input_shift"] = as_count(given.get("input_shift", 0), "input_shift", 0)
     fields["every"] = as_count(given.get("every", 1), "every", 1)
     fields["unthinned"] = given.get("unthinned")
     if unknown := given.keys() - fields.keys():
         raise InvalidInput(f"A Data has no {', '.join(sorted(unknown))}. Choose from {', '.join(fields)}.")
     return fields
+
+# %% ../../nbs/internals/common/samples.ipynb #9f9c6b6d
+_RECORDS = {  # For each, the matrices that must change with it, and what the user wants instead
+    "every": ({"X_plus", "variations"}, "For steps of k samples, call .thinned(k) on the log as it was recorded."),
+    "unthinned": ({"X_plus", "variations"}, "Call .thinned(k) on the log as it was recorded, which sets it."),
+    "input_shift": ({"U"}, "Pass it to read_log, or move the inputs up by that many rows yourself."),
+}
+
+
+def check_not_relabelled(fields: dict[str, Any], changes: dict[str, Any]) -> None:
+    for name, (matrices, way_out) in _RECORDS.items():
+        value = changes.get(name)
+        if value is not None and not np.array_equal(value, fields[name]) and not matrices <= changes.keys():
+            raise InvalidInput(f"Setting {name} would relabel the log without changing its samples. {way_out}")
 
 # %% ../../nbs/internals/common/samples.ipynb #f68b23d0
 _SAME_RATE = 1.1  # Sample times within this ratio count as equal, as clocks jitter

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import gzip
 import io
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -19,6 +18,7 @@ import pandas as pd
 from scipy.io import loadmat
 
 from .._common.steps import row_numbers
+from .._common.threads import without_warnings
 from .._files.atomic import read_bytes
 from .arrays import from_arrays, from_hdf5, from_numpy
 from .labview import from_labview, is_labview
@@ -105,8 +105,7 @@ def _open_table(path: Any, wanted: Sequence[str | int], sheet: Any, delimiter: A
         return _from_frame(path)
     raw = read_bytes(path, _MAX_BYTES)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and the like, which do not touch the numbers
+        with without_warnings():  # About styles and the like, which do not touch the numbers
             return _parse(raw, str(path), wanted, sheet, delimiter, encoding)
     except InvalidInput:
         raise

@@ -9,7 +9,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -20,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._common.threads import without_warnings
 from ddrci._readers.layout import (
     COMMENT,
     HEAD_ROWS,
@@ -138,8 +138,7 @@ def _body(text: bytes, delimiter: str, width: int, needed: int, as_text: bool) -
     "The samples, and which of them have too few fields or a number too many."
     counts = np.fromiter(map(len, _split(islice(_lines(text), 2 * MAX_ROWS), delimiter)), int)
     top = delimiter.join(map(str, range(width + 1))).encode() + b"\n"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+    with without_warnings():  # About columns that hold both numbers and text
         body = pd.read_csv(
             io.BytesIO(top + (text.replace(b"\t", b" ") if delimiter == " " else text)),
             sep=delimiter,

@@ -7,9 +7,11 @@ from __future__ import annotations
 
 import operator
 import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
+from threading import RLock
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -30,6 +32,7 @@ __all__ = ['Source', 'Columns', 'Log', 'chosen_rows', 'read_transitions']
 # %% ../../nbs/internals/readers/transitions.ipynb #13cbcbb2
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 Columns: TypeAlias = str | int | Sequence[str | int]
+_READING = RLock()  # pandas swaps the warning filters of the whole process as it parses, so one thread reads at a time
 
 
 @dataclass
@@ -48,6 +51,12 @@ class Log:
         "The states, inputs, parameters and exogenous signals, in that order."
         data = self.data
         return data.state_names + data.input_names + data.parameter_names + data.exogenous_names
+
+    def warn(self) -> None:
+        "Give the warnings, as from the line that called the caller."
+        with _READING:
+            for note in self.warnings:
+                warnings.warn(note, stacklevel=3)
 
     def thinned(self, every: int) -> Log:
         "The log with steps of `every` samples."
@@ -170,25 +179,40 @@ def _sample_time(clock: Clock | None, before: Array, after: Array) -> float | No
     return float(f"{steps.mean():.{digits}g}")
 
 # %% ../../nbs/internals/readers/transitions.ipynb #ea2ac6df
-def _data(channels: _Channels, before: Array, after: Array, sample_time: float | None) -> Data:
-    X, U, parameters, exogenous = np.split(channels.values[before].T, channels.ends)
+def _data(channels: _Channels, pairs: Array, shift: int, sample_time: float | None, unit: str) -> Data:
+    before, after, acting = pairs.T
+    X, _, parameters, exogenous = np.split(channels.values[before].T, channels.ends)
+    U = channels.values[acting, slice(*channels.ends[:2])].T
     names = [part.tolist() for part in np.split(np.array(channels.names, dtype=object), channels.ends)]
     keywords = dict(zip(("state_names", "input_names", "parameter_names", "exogenous_names"), names, strict=True))
     X_plus = channels.values[after, : len(X)].T
     gaps = np.cumsum(np.r_[False, before[1:] != after[:-1]])
     blocks = {"parameters": parameters, "exogenous": exogenous, "positions": np.arange(len(before)) + gaps}
-    return Data.from_matrices(X_plus, X, U, sample_time=sample_time, **blocks, **keywords)
+    data = Data.from_matrices(X_plus, X, U, sample_time=sample_time, time_unit=unit, **blocks, **keywords)
+    return data.replace(U=U, input_shift=shift)
 
-# %% ../../nbs/internals/readers/transitions.ipynb #3f6970c8
+# %% ../../nbs/internals/readers/transitions.ipynb #7eaae8ff
+def _acting_rows(before: Array, after: Array, steady: Array, shift: int) -> Array:
+    "For each pair of rows, the row that holds its input; -1 if that lies beyond the end of the run."
+    if not shift:
+        return before
+    run = np.cumsum(np.r_[True, before[1:] != after[:-1]][: len(before)] | ~steady)
+    last = np.arange(len(before)) + min(shift - 1, len(before))
+    within = np.minimum(last, len(before) - 1)
+    return np.where((last == within) & (run[within] == run), after[within], -1)
+
+
 def _sound_pairs(
-    table: Table, channels: _Channels, chosen: Array, clocks: list[Clock], numbers: Array | None
+    table: Table, channels: _Channels, chosen: Array, clocks: list[Clock], numbers: Array | None, shift: int
 ) -> tuple[Array, list[str]]:
     "The pairs of rows that were chosen, lack no value and are one period apart; and warnings."
     values = channels.values
     before, after, notes = _pairs(table, values, chosen, clocks)
     steady, doubts = _steady(clocks, numbers, before, after)
-    complete = np.isfinite(np.c_[values[before], values[after, : channels.ends[0]]]).all(axis=1)
-    pairs = np.c_[before, after]
+    pairs = np.c_[before, after, _acting_rows(before, after, steady, shift)]
+    pairs, steady = pairs[pairs[:, 2] >= 0], steady[pairs[:, 2] >= 0]
+    X, U, *others = np.split(np.isfinite(values), channels.ends, axis=1)
+    complete = np.hstack([np.hstack([X, *others])[pairs[:, 0]], X[pairs[:, 1]], U[pairs[:, 2]]]).all(axis=1)
     if not complete.all():
         doubts.append(_missing_note(table, channels, pairs[~complete]))
     if not steady[complete].all():
@@ -196,21 +220,21 @@ def _sound_pairs(
     return pairs[complete & steady], notes + doubts
 
 # %% ../../nbs/internals/readers/transitions.ipynb #a829b1e4
-def _table_log(table: Table, wanted: list[list[Any]], rows: Any, skip: Any, time: Any) -> Log:
+def _table_log(table: Table, wanted: list[list[Any]], rows: Any, skip: Any, time: Any, shift: int) -> Log:
     channels = _find_channels(table, wanted)
     chosen = chosen_rows(len(channels.values), rows, skip, table.source)
     clocks, notes = _clocks(table, channels.columns, chosen, time)
     if table.margin and any(str(column).isdigit() for block in wanted for column in block):
         notes.append(f"positions count from the table's first column, not from {table.margin} empty one(s) before it")
-    pairs, losses = _sound_pairs(table, channels, chosen, clocks, None if time is False else table.row_numbers)
+    pairs, losses = _sound_pairs(table, channels, chosen, clocks, None if time is False else table.row_numbers, shift)
     if not len(pairs):
         cause = "; ".join(notes + losses) or f"{chosen.sum()} of its {len(chosen)} rows are in use"
         raise InvalidInput(f"{table.source} has no two complete rows that follow one another: {cause}.")
-    before, after = pairs.T
+    before, after, _ = pairs.T
     clock = clocks[0] if clocks else None
-    data = _data(channels, before, after, _sample_time(clock, before, after))
-    warnings = [f"{table.source}: {note}." for note in notes + losses]
-    return Log(data, np.c_[np.zeros_like(before), pairs], [table.source], clock, warnings)
+    data = _data(channels, pairs, shift, _sample_time(clock, before, after), "")
+    notes = [f"{table.source}: {note}." for note in notes + losses]
+    return Log(data, np.c_[np.zeros_like(before), before, after], [table.source], clock, notes)
 
 # %% ../../nbs/internals/readers/transitions.ipynb #06e1f85c
 _SAME_RATE = 1.05  # As for a change of step within a file
@@ -249,14 +273,16 @@ def read_transitions(
     parameters: Any = (),
     exogenous: Any = (),
     sample_time: float | None = None,
+    input_shift: int = 0,
     **form: Any,  # The options of `open_tables`
 ) -> Log:
     "All the files as one log, at the logged rate. The arguments are those of `read_log`."
     wanted = [listed(() if block is None else block) for block in (states, inputs, parameters, exogenous)]
     columns = [column for block in wanted for column in block]
     logs = []
-    for table in open_tables(path, columns, **form):
-        logs.append(_table_log(table, wanted, rows, skip, time))
+    with _READING:
+        for table in open_tables(path, columns, **form):
+            logs.append(_table_log(table, wanted, rows, skip, time, as_count(input_shift, "input_shift", 0)))
     ends = np.cumsum([0] + [len(table.find(column)) for column in columns])
     groups = {str(column): list(range(ends[k], ends[k + 1])) for k, column in enumerate(columns)}
     return replace(_joined(logs, sample_time), groups=groups)

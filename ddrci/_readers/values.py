@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.arguments import Array
+from .._common.threads import without_warnings
 from ..errors import InvalidInput
 
 # %% auto #0
@@ -101,8 +101,7 @@ _CLOCK = r"^(.*?)[ T_]*(?:(\d+):)?(\d+):(\d\d)(?:[.,:](\d+))?\s*([AaPp](?=\.?[Mm
 
 
 def _since_epoch(stamps: Any, **options: Any) -> Array:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with without_warnings():  # About cells that are no dates
         moments = pd.to_datetime(pd.Series(stamps), errors="coerce", utc=True, **options)
     return (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float, na_value=nan)
 

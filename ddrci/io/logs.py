@@ -5,7 +5,6 @@
 # %% ../../nbs/beyond/read_log.ipynb #44c46abe
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 from .._readers.transitions import Columns, Source, read_transitions
@@ -23,6 +22,7 @@ def read_log(
     *,
     parameters: Columns = (),  # Columns that the plant's matrices depend on
     exogenous: Columns = (),  # Columns that act on the plant, and that nobody controls
+    input_shift: int = 0,  # 1 if the input in a row acted before that row's measurement
     rows: slice | range | tuple[int | None, int | None] | None = None,  # (start, stop) in each file; sample 0 is row 0
     skip: int | slice | Iterable[int | slice] = (),  # Rows to leave out, such as outliers
     time: str | int | bool | None = None,  # The time column; found for you if left out, and ignored if `False`
@@ -44,8 +44,8 @@ def read_log(
         parameters=parameters,
         exogenous=exogenous,
         sample_time=sample_time,
+        input_shift=input_shift,
         **form,
     )
-    for note in log.warnings:
-        warnings.warn(note, stacklevel=2)
+    log.warn()
     return log.thinned(every).data
