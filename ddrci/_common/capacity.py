@@ -14,7 +14,16 @@ from pathlib import Path
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['free_bytes', 'require_memory']
+__all__ = ['MAX_LOG_STATES', 'MAX_LOG_INPUTS', 'MAX_STATES', 'MAX_INPUTS', 'MAX_SOLVE_STATES', 'MAX_VERTEX_STATES', 'free_bytes',
+           'require_memory']
+
+# %% ../../nbs/internals/common/capacity.ipynb #983d6a67
+MAX_LOG_STATES = 12  # With the memory and the last input
+MAX_LOG_INPUTS = 12
+MAX_STATES = 60  # Of a known plant
+MAX_INPUTS = 30
+MAX_SOLVE_STATES = 24  # For a search over gains
+MAX_VERTEX_STATES = 4  # Up to here a polytope has a few vertices for each facet, in practice
 
 # %% ../../nbs/internals/common/capacity.ipynb #6e355d9c
 def _number(path: str, before: str = "") -> float | None:
