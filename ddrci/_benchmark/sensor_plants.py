@@ -21,7 +21,7 @@ __all__ = ['SENSOR_PLANTS', 'ROTARY', 'SensorPlant', 'delayed', 'experiment', 'r
 
 # %% ../../nbs/internals/benchmark/sensor_plants.ipynb #5da5533b
 class SensorPlant(NamedTuple):
-    "A plant whose first states are measured. Limits and bounds are half-widths."
+    "A plant and its sensors. Limits and bounds are half-widths."
 
     A: Array
     B: Array
@@ -29,10 +29,15 @@ class SensorPlant(NamedTuple):
     input_limits: Array
     disturbance: Array
     sensor_noise: Array
+    C: Array | None = None  # By default the first states are measured
+
+    def output(self, x: Array) -> Array:
+        "What perfect sensors would read."
+        return x[: len(self.sensor_noise)] if self.C is None else self.C @ x
 
     def measure(self, x: Array, rng: np.random.Generator) -> Array:
         "What the sensors read."
-        return x[: len(self.sensor_noise)] + rng.uniform(-self.sensor_noise, self.sensor_noise)
+        return self.output(x) + rng.uniform(-self.sensor_noise, self.sensor_noise)
 
     def step(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
         "The next state."
@@ -42,7 +47,8 @@ class SensorPlant(NamedTuple):
 def _sampled(A: Sequence[Any], B: ArrayLike, dt: float, *bounds: ArrayLike) -> SensorPlant:
     "The plant dx/dt = A x + B u, for an input that is held for `dt`."
     held = sampled(np.array(A), np.reshape(B, (-1, 1)), dt)
-    return SensorPlant(*held, *(np.array(bound, dtype=float) for bound in bounds))
+    outputs, inputs, disturbance, noise = (np.array(bound, dtype=float) for bound in bounds)
+    return SensorPlant(*held, outputs, inputs, disturbance, noise)
 
 
 def delayed(samples: int) -> SensorPlant:
@@ -90,14 +96,14 @@ def reckless_run(
     steps: int = 1000,
     every: int = 1,  # Samples for which each input is held
 ) -> Array:
-    "The true outputs at each of the guard's steps, as shares of their limits. The plant starts at rest."
+    "The true outputs at every sample, as shares of their limits. The plant starts at rest."
     rng, x, wanted, outputs = np.random.default_rng(seed), np.zeros(len(plant.A)), plant.input_limits, []
     for _ in range(steps):
         wanted = np.where(rng.random(len(wanted)) < 0.04, -wanted, wanted)
         u = guard(plant.measure(x, rng), wanted)
         for _ in range(every):
             x = plant.step(x, u, rng)
-        outputs.append(x[: len(plant.output_limits)] / plant.output_limits)
+            outputs.append(plant.output(x) / plant.output_limits)
     return np.array(outputs)
 
 # %% ../../nbs/internals/benchmark/sensor_plants.ipynb #ed4d8b0b
