@@ -5,14 +5,12 @@
 # %% ../../nbs/internals/benchmark/bench_design.ipynb #4a1deb4f
 from __future__ import annotations
 
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
 
 from .published_plants import afti16, cart_pole, fast_cart, quadrotor, reach_at_rest
-from .timing import Row, timed
+from .timing import Row, row_apart, timed
 from ..data import Data
 from ..exact.largest import largest_set
 from ..exact.solve import solve
@@ -85,32 +83,14 @@ def _quadrotor() -> str:
 def _from_log(name: str, T: int | None = None) -> str:
     return _size([solve(plant(name).problem(T=T), time_limit=None, progress=False)], as_share=True)
 
-# %% ../../nbs/internals/benchmark/bench_design.ipynb #4742f38e
-_CHILD = """
-import pathlib, re
-from ddrci._benchmark import design
-(seconds,), (outcome,) = design.timed([lambda: design.{call}])
-status = pathlib.Path("/proc/self/status")
-peak = status.exists() and re.search(r"VmHWM:\\s*(\\d+)", status.read_text())
-print(seconds, outcome + (f"; peak memory {{int(peak[1]) * 1024 / 1e6:.0f}} MB" if peak else ""))
-"""
-
-
-def _row_apart(task: str, call: str) -> Row:
-    "The row for a call of one of this module's functions, made in a new process."
-    seconds, outcome = subprocess.check_output([sys.executable, "-c", _CHILD.format(call=call)], text=True).split(
-        " ", 1
-    )
-    return Row(task, float(seconds), outcome.strip())
-
 # %% ../../nbs/internals/benchmark/bench_design.ipynb #db80d398
 def rows() -> Iterator[Row]:
     "This page's part of the benchmark."
     yield from _small_rows()
     yield from _slow_rows()
-    yield _row_apart("`solve`, five masses (10 states)", "_from_log('five_masses')")
-    yield _row_apart("`solve`, six masses (12 states)", "_from_log('six_masses')")
-    yield _row_apart("`solve`, quadrotor (12 states), known", "_quadrotor()")
+    yield row_apart("`solve`, five masses (10 states)", _from_log, "five_masses")
+    yield row_apart("`solve`, six masses (12 states)", _from_log, "six_masses")
+    yield row_apart("`solve`, quadrotor (12 states), known", _quadrotor)
     for T in (20, 100_000):
-        peak = _row_apart(f"`solve`, {T:,} samples, in a new process", f"_from_log('double_integrator', {T})")
+        peak = row_apart(f"`solve`, {T:,} samples, in a new process", _from_log, "double_integrator", T)
         yield peak._replace(seconds=None)

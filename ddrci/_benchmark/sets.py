@@ -6,16 +6,14 @@
 from __future__ import annotations
 
 import re
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .changing_rigs import scaled_integrator
-from .timing import Row, timed
+from .changing_rigs import changing_masses, scaled_integrator
+from .timing import Row, row_apart, timed
 from ..exact.largest import largest_set
 from ..exact.set_for import set_for
 from ..exact.smallest import smallest_set
@@ -73,22 +71,10 @@ def _parameter_rows() -> Iterator[Row]:
         for T in (100, 400):
             yield _areas_row(method, f"slowest of 3 logs of {T}", [partial(rig.problem, seed, T) for seed in range(3)])
 
-# %% ../../nbs/internals/benchmark/bench_sets.ipynb #69db5769
-_CHILD = """
-from ddrci import solve
-from ddrci._benchmark.changing_rigs import changing_masses
-from ddrci._benchmark.timing import timed
-(seconds,), (result,) = timed([lambda: solve(changing_masses().problem(0, 400), time_limit=None, progress=False)])
-peak = [line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")][0]
-print(seconds, result.volume / result.problem.state_limits.volume, peak)
-"""
-
-
-def _large_row() -> Row:
-    printed = subprocess.run([sys.executable, "-c", _CHILD], capture_output=True, text=True, check=True).stdout
-    seconds, share, kilobytes = map(float, printed.split())
-    outcome = f"{share:.3f} of the box; peak memory {kilobytes / 1000:.0f} MB"
-    return Row("`solve`, 4 states and 2 parameters, a log of 400", seconds, outcome)
+# %% ../../nbs/internals/benchmark/bench_sets.ipynb #99a2a381
+def _two_parameters() -> str:
+    result = solve(changing_masses().problem(0, 400), time_limit=None, progress=False)
+    return f"{result.volume / result.problem.state_limits.volume:.3f} of the box"
 
 # %% ../../nbs/internals/benchmark/bench_sets.ipynb #dc73410b
 def rows() -> Iterator[Row]:
@@ -96,4 +82,4 @@ def rows() -> Iterator[Row]:
     yield from _classic_rows()
     yield from _mass_rows()
     yield from _parameter_rows()
-    yield _large_row()
+    yield row_apart("`solve`, 4 states and 2 parameters, a log of 400", _two_parameters)

@@ -6,14 +6,13 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from threading import Event, Thread
 from time import monotonic
 
-from .threads import single_threaded
+from .threads import single_threaded, without_warnings
 
 # %% auto #0
 __all__ = ['ProgressOption', 'Activity', 'working']
@@ -45,8 +44,7 @@ _LINE_PERIOD = 3.0
 def _draw_bar(activity: Activity, delay: float) -> None:
     if activity.finished.wait(delay):
         return
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # A notebook without widgets gets a bar of text
+    with without_warnings():  # A notebook without widgets gets a bar of text, and no warning of it
         from tqdm.auto import tqdm
 
     style = "{percentage:3.0f}%|{bar:20}| {desc}"

@@ -10,8 +10,8 @@ import numpy as np
 from .._common.activity import working
 from .._common.arguments import Array
 from .._common.capacity import require_memory
-from .._common.progress import Progress
-from .free_shape import search_quickly
+from .._common.progress import Progress, ProgressOption
+from .free_shape import search_free_shape, search_quickly
 from .setting import Incumbent, Setting
 from ..errors import Infeasible
 from ..polytope import Polytope
@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..result import Result
 
 # %% auto #0
-__all__ = ['check_fits_in_memory', 'incumbent_for', 'best_result', 'quick_set']
+__all__ = ['check_fits_in_memory', 'incumbent_for', 'best_result', 'quick_set', 'good_set']
 
 # %% ../../nbs/internals/design/attempts.ipynb #23bc370a
 _BYTES_FOR_TABLES = 5e7
@@ -71,5 +71,17 @@ def quick_set(problem: Problem, time_limit: float | None = None) -> Result | Non
     with clock:
         search_quickly(Setting.of(problem), incumbent, clock)
     if clock.stopped == "interrupted":
+        raise KeyboardInterrupt
+    return best_result(problem, incumbent, clock)
+
+# %% ../../nbs/internals/design/attempts.ipynb #194a2ecf
+def good_set(problem: Problem, time_limit: float | None = None, progress: ProgressOption = None) -> Result | None:
+    "The set of `solve`, or `None` at once if its tuned gains have none."
+    check_fits_in_memory(problem)
+    clock = Progress("solve", progress, time_limit)
+    incumbent = incumbent_for(clock)
+    with clock:
+        search_free_shape(Setting.of(problem), incumbent, clock, dogged=False)
+    if clock.stopped == "interrupted" and not incumbent.designs:
         raise KeyboardInterrupt
     return best_result(problem, incumbent, clock)

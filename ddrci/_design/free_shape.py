@@ -208,7 +208,7 @@ def _simplify(setting: Setting, largest: Design, incumbent: Incumbent, clock: Pr
 _FEW_FACETS = 40
 
 
-def search_free_shape(setting: Setting, incumbent: Incumbent, clock: Progress) -> None:
+def search_free_shape(setting: Setting, incumbent: Incumbent, clock: Progress, dogged: bool = True) -> None:
     "Hand the incumbent ever larger sets."
     if _whole_limits(setting, incumbent, clock):
         return
@@ -217,6 +217,8 @@ def search_free_shape(setting: Setting, incumbent: Incumbent, clock: Progress) -
         gains = _search_small(setting, starts, incumbent, clock)
     else:
         _search_large(setting, starts, incumbent, clock)
+    if not dogged:
+        return
     if incumbent.largest is None:
         _search_harder(setting, starts, incumbent, clock)
     if FACET_CAP in incumbent.caps and _cuts_are_cheap(setting):  # A few free facets may beat coarse cuts

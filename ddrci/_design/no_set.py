@@ -137,7 +137,10 @@ def _diagnose(problem: Problem, setting: Setting, shaped: bool, incumbent: Incum
                 findings.obstacle = obstacle.name
                 findings.advice = _advice(problem, obstacle)
         if findings.obstacle not in ("max_facets", "shape", "certificate"):
-            for margin in workable_margins(problem, clock) if problem.estimate is not None else ():
+            is_noise = (
+                problem.estimate is not None and not problem.estimate.remark and findings.obstacle != "hidden state"
+            )
+            for margin in workable_margins(problem, clock) if is_noise else ():
                 findings.margin = margin
             findings.proved = proves_empty(problem, clock)
     return findings

@@ -11,10 +11,11 @@ import numpy as np
 
 from .._common.arguments import Array
 from .implied import Dynamics, implied_bounds, rough_units
+from .model_set import ModelSet
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['stand_in_distances', 'needs_stand_ins', 'WorkingLimits', 'within_box']
+__all__ = ['stand_in_distances', 'needs_stand_ins', 'working_ends', 'WorkingLimits', 'within_box']
 
 # %% ../../nbs/internals/problem/stand_ins.ipynb #7bf8e924
 _MOST_STEPS = 4096
@@ -107,6 +108,30 @@ def needs_stand_ins(plant: Dynamics, stated: Array) -> bool:
     steps = _steps_to_limit(plant, sizes)
     quickest = steps[steps > 0].min(initial=np.inf)
     return bool(((sizes[:n] >= _HUGE) & (steps > _OUT_OF_REACH * quickest)).any())
+
+# %% ../../nbs/internals/problem/stand_ins.ipynb #13ca47e3
+def _sure_dynamics(models: ModelSet, drive: Array) -> Dynamics:
+    n, width = models.center.shape
+    middle = models if models.schedule is None else models.at(models.schedule.middle)
+    columns = middle.R.T[:-1]
+    spread = np.zeros((models.E.shape[1], width - 1))
+    for i, cell in enumerate(middle.cells):
+        spread[i] = np.maximum(cell.maximize(columns)[0], cell.maximize(-columns)[0])
+    change = models.center[:, :-1] - np.eye(n, width - 1)
+    model = np.where(np.abs(change) > np.abs(models.E) @ spread, change, 0) + np.eye(n, width - 1)
+    return Dynamics(model[:, :n], model[:, n:], drive)
+
+
+def working_ends(
+    models: ModelSet, drive: Array, limits: Polytope, ends: Array, point: Array, typical: Array, computed: Array
+) -> Array:
+    "The low and high end of each channel of z: `ends`, or stand-ins."
+    n, stated = len(drive), np.abs(ends - point)
+    if not needs_stand_ins(Dynamics(models.center[:, :n], models.center[:, n:-1], drive), stated):
+        return ends
+    about_point = Polytope(limits.A, limits.b - limits.A @ point)
+    distances = stand_in_distances(_sure_dynamics(models, drive), stated, about_point, typical, computed)
+    return np.where(distances < stated, point + distances * [[-1], [1]], ends)
 
 # %% ../../nbs/internals/problem/stand_ins.ipynb #e54c703f
 class WorkingLimits(NamedTuple):
