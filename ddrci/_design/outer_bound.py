@@ -14,9 +14,9 @@ from .._common.arguments import Array
 from .._common.progress import Progress
 from .setting import MARGIN, Setting
 from .steering import Steering, Target, steer_into
-from .._geometry.hulls import Frame, centered_frame
+from .._geometry.frame import Frame, centered_frame
 from .._geometry.lp import maximize_each
-from .._geometry.symmetry import one_of_each_pair
+from .._geometry.vertices import one_of_each_pair
 from ..errors import SolverFailure
 from ..polytope import Polytope
 from ..problem import Problem

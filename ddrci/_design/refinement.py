@@ -16,7 +16,7 @@ from .._common.progress import Progress
 from .closed_loop import ClosedLoop
 from .reachable import Reachable, unit_length
 from .tube import MAX_LISTED_STATES, Tight, Tube, cut_to_invariant, tighten, worst_steps
-from .._geometry.symmetry import is_on_one_side
+from .._geometry.vertices import is_on_one_side
 from .._geometry.volume import unit_rays
 from ..models import ModelSet
 

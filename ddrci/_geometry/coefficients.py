@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from .._common.arguments import Array
+from .frame import centered_frame
 from .geometry import furthest_among
-from .hulls import centered_frame, find_vertices, most_vertices
 from .lp import EmptyPolytope, maximize_each
+from .vertices import find_vertices, most_vertices
 from ..errors import SolverFailure
 
 # %% auto #0

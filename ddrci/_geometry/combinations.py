@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arguments import Array
+from .._common.capacity import MAX_VERTEX_STATES
 from .accurate import EPSILON, careful_matmul, slack
 from ddrci._geometry.facets import (
     Directions,
@@ -21,8 +22,8 @@ from ddrci._geometry.facets import (
     zonotope_normals,
     zonotope_volume,
 )
+from .frame import Frame, centered_frame, frame_at
 from .geometry import Geometry, furthest_among
-from .hulls import Frame, centered_frame, frame_at
 from ..errors import InvalidInput
 
 # %% auto #0
@@ -77,27 +78,31 @@ def _frame_along(A: Array, b: Array, inside: Array, axes: Array, facets: Array) 
         inside, axes = inside + axes @ local.center, axes @ local.axes
     return frame_at(A, b, inside, axes, ~facets)
 
-# %% ../../nbs/internals/geometry/combinations.ipynb #08a13875
-class _Recipe(Geometry):
+# %% ../../nbs/internals/geometry/combinations.ipynb #99579063
+class Combination(Geometry):
+    "The set `shift` + the sum of `terms`."
+
     def __init__(self, terms: tuple[Term, ...], shift: Array) -> None:
         self.terms, self.shift, self.dimension = terms, shift, len(shift)
         self.ends = None
-        self._inside = shift + sum(M @ source.span[0] for M, source in terms)
-        self._spokes = np.hstack([term.spokes for term in terms])
+        self.inside = shift + sum(M @ source.span[0] for M, source in terms)
+        self.spokes = np.hstack([term.spokes for term in terms])
         if all(isinstance(source, Geometry) and source.box is not None for _, source in terms):
-            self.zonotope = self._inside, self._spokes
+            self.zonotope = self.inside, self.spokes
+        elif all(isinstance(source, Geometry) for _, source in terms):
+            self.is_implicit = MAX_VERTEX_STATES <= self.dimension < max(M.shape[1] for M, _ in terms)
 
     @property
     def defect(self) -> None:
         return None
 
     @cached_property
-    def _directions(self) -> Directions:
-        return find_directions(self._inside, self._spokes)
+    def directions(self) -> Directions:
+        return find_directions(self.inside, self.spokes)
 
     @property
     def span(self) -> tuple[Array, Array]:
-        return self._inside, self._directions.axes
+        return self.inside, self.directions.axes
 
     @property
     def has_interior(self) -> bool:
@@ -115,29 +120,27 @@ class _Recipe(Geometry):
 
     @cached_property
     def center(self) -> Array:
-        return self._inside if self.zonotope is not None else super().center
+        return self.inside if self.zonotope is not None else super().center
 
-# %% ../../nbs/internals/geometry/combinations.ipynb #1d1326e1
-class _WithRows(_Recipe):
     @cached_property
     def _one_to_one(self) -> Geometry | None:
         "The set given by rows of which this is a copy under a one-to-one map, if there is one."
         source = self.terms[0].source
-        is_copy = len(self.terms) == 1 and self._spokes.shape[1] == self.span[1].shape[1]
+        is_copy = len(self.terms) == 1 and self.spokes.shape[1] == self.span[1].shape[1]
         return source if is_copy and isinstance(source, Geometry) else None
 
     @cached_property
     def _outline(self) -> tuple[Outline, Array]:
         "The outline in local coordinates, and the vertices."
-        (M, source), inverse = self.terms[0], self._directions.inverse
+        (M, source), inverse = self.terms[0], self.directions.inverse
         if len(self.terms) > 1 or not isinstance(source, Cloud):
-            return trace_outline(lambda directions: self.furthest(directions)[1], self._inside, inverse)
+            return trace_outline(lambda directions: self.furthest(directions)[1], self.inside, inverse)
         points = source.points @ M.T + self.shift
-        outline = outline_of((points - self._inside) @ inverse.T)
+        outline = outline_of((points - self.inside) @ inverse.T)
         return outline, points[outline.vertices]
 
     def _local_normals(self) -> Array:
-        spokes = self._directions.inverse @ self._spokes
+        spokes = self.directions.inverse @ self.spokes
         if not len(spokes):
             return np.zeros((0, 0))
         if self.zonotope is not None:
@@ -149,22 +152,18 @@ class _WithRows(_Recipe):
     @cached_property
     def rows(self) -> tuple[Array, Array]:
         "The facets, and then each equality as two rows."
-        _, inverse, constant = self._directions
+        _, inverse, constant = self.directions
         A = _tidy(np.vstack([self._local_normals() @ inverse, constant, -constant]), np.ptp(self.bounds, axis=0))
         return A, _outward(A, self.extent(A), self.bounds) + 0.0
 
     @cached_property
     def facets(self) -> Array:
         count = len(self.rows[1])
-        return np.arange(count) < count - 2 * len(self._directions.normals)
+        return np.arange(count) < count - 2 * len(self.directions.normals)
 
     @cached_property
     def shape(self) -> Frame:
         return _frame_along(*self.rows, *self.span, self.facets)
-
-# %% ../../nbs/internals/geometry/combinations.ipynb #2de0824e
-class Combination(_WithRows):
-    "The set `shift` + the sum of `terms`."
 
     @cached_property
     def vertices(self) -> Array:
@@ -183,7 +182,7 @@ class Combination(_WithRows):
         if self._one_to_one is not None and self.zonotope is None:
             return None
         try:
-            local = self._directions.inverse @ self._spokes
+            local = self.directions.inverse @ self.spokes
             volume = self._outline[0].volume if self.zonotope is None else zonotope_volume(local)
         except InvalidInput:  # Too many pieces; the rows may still allow an estimate
             return None

@@ -16,7 +16,8 @@ from scipy.spatial import ConvexHull, QhullError
 
 from .._common.arguments import Array
 from .accurate import EPSILON
-from .hulls import FLAT, LISTED_ON_REQUEST, distinct_rows, most_vertices
+from .frame import FLAT
+from .vertices import LISTED_ON_REQUEST, distinct_rows, most_vertices
 from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0

@@ -11,27 +11,16 @@ from itertools import product
 import numpy as np
 
 from .._common.arguments import Array
-from .._common.capacity import require_memory
+from .._common.capacity import MAX_VERTEX_STATES, require_memory
 from .accurate import EPSILON, in_parts, slack
-from ddrci._geometry.hulls import (
-    LISTED_ON_REQUEST,
-    Frame,
-    Hull,
-    centered_frame,
-    find_frame,
-    find_vertices,
-    frame_at,
-    most_vertices,
-)
-from .interior import Location, locate
-from .lp import maximize_each
-from .redundancy import first_rows_met, needed_rows
-from .unbounded import extents
+from .frame import Frame, Location, centered_frame, equilibrated, find_frame, frame_at, locate
+from .lp import maximize_each, solve_lp
+from .vertices import LISTED_ON_REQUEST, Hull, find_vertices, first_rows_met, most_vertices, needed_rows
 from .volume import estimated_volume, exact_volume
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['furthest_among', 'Geometry']
+__all__ = ['furthest_among', 'extents', 'Geometry']
 
 # %% ../../nbs/internals/geometry/geometry.ipynb #7e132459
 def _box_support(ends: Array, directions: Array) -> Array:
@@ -54,9 +43,69 @@ def _box_frame(A: Array, b: Array, box: Array) -> Frame:
     center, half = box[0] / 2 + box[1] / 2, box[1] / 2 - box[0] / 2
     return frame_at(A, b, center, np.diag(half)[:, half > 2 * EPSILON * np.abs(center)])
 
-# %% ../../nbs/internals/geometry/geometry.ipynb #941cd780
-class _Kind:
+# %% ../../nbs/internals/geometry/geometry.ipynb #118bfecf
+def _furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
+    reach, y = maximize_each(directions @ frame.axes, frame.G, np.ones(len(frame.G)), frame.radius)
+    return directions @ frame.center + reach, frame.center + y @ frame.axes.T
+
+
+def furthest_among(points: Array, directions: Array) -> tuple[Array, Array]:
+    "The largest d·x among `points` for each row d, and the point that gives it."
+    spokes = (points - points[0]).T
+    parts = in_parts(directions, 500_000 // len(points))
+    best = points[np.concatenate([(part @ spokes).argmax(axis=1) for part in parts])]
+    return np.einsum("ki,ki->k", directions, best), best
+
+# %% ../../nbs/internals/geometry/geometry.ipynb #dd626188
+def _center_of_facets(frame: Frame, facets: Array) -> Array:
+    G = frame.G[facets]
+    own = centered_frame(G, np.ones(len(G)), np.zeros(G.shape[1]), decrement=1e-11) if G.size else None
+    return frame.center if own is None else frame.center + frame.axes @ own.center
+
+# %% ../../nbs/internals/geometry/geometry.ipynb #be09da46
+_COST_RANGE = 1e6  # The solver weighs costs within this ratio to four digits or better
+
+
+def _cheapest_mix(G: Array, room: Array, c: Array) -> Array | None:
+    "The y ≥ 0 with y G = c that has the least y·room, or `None`."
+    unit = room[room > 0].min(initial=np.inf if room.any() else 1.0)
+    for _ in range(60):  # Enough for the whole range of floating point
+        costs = np.minimum(room, _COST_RANGE * unit) / unit
+        mix = solve_lp(-costs, np.vstack([G.T, -G.T]), np.concatenate([c, -c]), lower=0, tolerance=1e-10)
+        if mix is None or np.abs(mix.x @ G - c).max() > 1e-12 * (1 + mix.x.max()):
+            return None
+        y = np.where(mix.x > 1e-14, mix.x, 0.0)
+        if not y[room > _COST_RANGE * unit].any():
+            break
+        unit *= _COST_RANGE / 10
+    return y
+
+# %% ../../nbs/internals/geometry/geometry.ipynb #474994c0
+def extents(A: Array, b: Array, point: Array, directions: Array) -> Array:
+    "The largest d·x on {x: A x ≤ b}, which holds `point`, for each row d. It is inf where there is none."
+    G, rows, columns = equilibrated(A)
+    room = np.maximum(slack(A, b, point), 0) / rows
+    values = np.zeros(len(directions))
+    for k in np.flatnonzero(directions.any(axis=1)):
+        c = directions[k] / columns
+        size = np.abs(c).max()
+        y = None if c[~A.any(axis=0)].any() else _cheapest_mix(G, room, c / size)
+        values[k] = np.inf if y is None else size * (y @ (b / rows))
+    return values
+
+# %% ../../nbs/internals/geometry/geometry.ipynb #0e7071df
+_LISTED_UNASKED = 2_000_000  # For a volume or a list of facets; a few seconds at worst
+_LISTED_AT_ONCE = 100_000  # Qhull is then quicker than LPs at finding the facets
+_LOOKED_UP = 2000  # With more vertices than this, LPs answer faster than a list can be made
+_BYTES_PER_ENTRY = 4  # Qhull's memory over the worst-case count and the dimension, when a tenth of that count occurs
+_MOST_FACES = 2e7  # An exact volume visits up to 2ⁿ faces at each vertex
+
+
+class Geometry:
+    "Facts about {x: A x ≤ b}."
+
     zonotope: tuple[Array, Array] | None = None  # The centre and generators, if the set was made from boxes
+    is_implicit = False  # Whether it is the shadow of a set in more dimensions, whose rows are dear to list
     blur: Array | float = 0.0  # For a difference of sets: the rounding, in each coordinate, of what was taken away
 
     def __init__(self, A: Array, b: Array) -> None:
@@ -95,8 +144,6 @@ class _Kind:
         "'empty' or 'unbounded', if it is."
         return self.shape if isinstance(self.shape, str) else None
 
-# %% ../../nbs/internals/geometry/geometry.ipynb #a5921aae
-class _Placed(_Kind):
     @property
     def span(self) -> tuple[Array, Array]:
         "A point well inside a bounded set, and columns of about its size that span it."
@@ -119,21 +166,13 @@ class _Placed(_Kind):
             return bool((self.ends[0] < self.ends[1]).all())
         return self.solid or (self.defect != "empty" and not self.location.tight.any())
 
-# %% ../../nbs/internals/geometry/geometry.ipynb #aecca0bd
-_LISTED_UNASKED = 2_000_000  # For a volume or a list of facets; a few seconds at worst
-_LISTED_AT_ONCE = 100_000  # Qhull is then quicker than LPs at finding the facets
-_ALWAYS_LISTED = 4  # Up to this dimension there are a few vertices for each facet in practice
-_BYTES_PER_ENTRY = 4  # Qhull's memory over the worst-case count and the dimension, when a tenth of that count occurs
-
-
-class _Listed(_Placed):
     @cached_property
     def facets(self) -> Array:
         "A mask of the rows that bound the set within its frame, one for each facet."
         G = self.frame.G
         if not G.size:
             return np.zeros(len(G), dtype=bool)
-        if G.shape[1] <= _ALWAYS_LISTED or most_vertices(*G.shape) <= _LISTED_AT_ONCE:
+        if G.shape[1] <= MAX_VERTEX_STATES or most_vertices(*G.shape) <= _LISTED_AT_ONCE:
             return np.isin(np.arange(len(G)), self.corners.bases)
         return needed_rows(G, self.frame.radius)
 
@@ -144,7 +183,7 @@ class _Listed(_Placed):
     def listable(self, limit: int = _LISTED_UNASKED) -> bool:
         "Whether the facets allow at most `limit` vertices. They are counted only if nothing cheaper decides."
         rows, size = self.frame.G.shape
-        if size <= _ALWAYS_LISTED or most_vertices(rows, size) <= limit:
+        if size <= MAX_VERTEX_STATES or most_vertices(rows, size) <= limit:
             return True
         return most_vertices(self._fewest_facets, size) <= limit and most_vertices(self.facets.sum(), size) <= limit
 
@@ -152,7 +191,7 @@ class _Listed(_Placed):
     def corners(self) -> Hull:
         "The vertices in the frame, with the rows that meet at each."
         rows, size = self.frame.G.shape
-        if size > _ALWAYS_LISTED and most_vertices(rows, size) > _LISTED_AT_ONCE:
+        if size > MAX_VERTEX_STATES and most_vertices(rows, size) > _LISTED_AT_ONCE:
             way_out = "Use .contains, .support or .bounds, or a set with fewer facets."
             if not self.listable(LISTED_ON_REQUEST):
                 raise InvalidInput(f"{rows} rows in {size} dimensions give too many vertices to list. {way_out}")
@@ -168,33 +207,6 @@ class _Listed(_Placed):
         if self.box is not None and axes.shape[1] <= 16:
             return np.array(list(product(*map(np.unique, self.box.T))))
         return center + self.corners.points[self.corners.distinct] @ axes.T if axes.size else center[None]
-
-# %% ../../nbs/internals/geometry/geometry.ipynb #118bfecf
-def _furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
-    reach, y = maximize_each(directions @ frame.axes, frame.G, np.ones(len(frame.G)), frame.radius)
-    return directions @ frame.center + reach, frame.center + y @ frame.axes.T
-
-
-def furthest_among(points: Array, directions: Array) -> tuple[Array, Array]:
-    "The largest d·x among `points` for each row d, and the point that gives it."
-    spokes = (points - points[0]).T
-    parts = in_parts(directions, 500_000 // len(points))
-    best = points[np.concatenate([(part @ spokes).argmax(axis=1) for part in parts])]
-    return np.einsum("ki,ki->k", directions, best), best
-
-# %% ../../nbs/internals/geometry/geometry.ipynb #dd626188
-def _center_of_facets(frame: Frame, facets: Array) -> Array:
-    G = frame.G[facets]
-    own = centered_frame(G, np.ones(len(G)), np.zeros(G.shape[1]), decrement=1e-11) if G.size else None
-    return frame.center if own is None else frame.center + frame.axes @ own.center
-
-# %% ../../nbs/internals/geometry/geometry.ipynb #9d84dab9
-_LOOKED_UP = 2000  # With more vertices than this, LPs answer faster than a list can be made
-_MOST_FACES = 2e7  # An exact volume visits up to 2ⁿ faces at each vertex
-
-
-class Geometry(_Listed):
-    "Facts about {x: A x ≤ b}, each computed on first use."
 
     def furthest(self, directions: Array) -> tuple[Array, Array]:
         "The largest d·x on a bounded set for each row d, and a point that gives it."
@@ -212,10 +224,14 @@ class Geometry(_Listed):
             return np.full(len(directions), -np.inf)
         return self.furthest(directions)[0] if self.solid else extents(*self.rows, self.location.point, directions)
 
+    def support(self, directions: Array) -> Array:
+        "The same, for a set that must not be empty."
+        return self.extent(directions) if self.defect == "unbounded" else self.furthest(directions)[0]
+
     @cached_property
     def bounds(self) -> Array:
         axes = np.eye(self.dimension)
-        return np.array([-self.furthest(-axes)[0], self.furthest(axes)[0]]) + 0.0
+        return self.support(np.vstack([-axes, axes])).reshape(2, self.dimension) * [[-1], [1]] + 0.0
 
     @cached_property
     def center(self) -> Array:

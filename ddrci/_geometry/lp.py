@@ -6,7 +6,9 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
+from math import ceil
 from typing import Any, NamedTuple
 
 import highspy
@@ -14,11 +16,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .._common.arguments import Array
-from .simplex import FEASIBLE, batches, dual_simplex
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['solve_lp', 'nonnegative_fit', 'optimal_bases', 'EmptyPolytope', 'maximize_each']
+__all__ = ['FEASIBLE', 'solve_lp', 'nonnegative_fit', 'Bases', 'dual_simplex', 'optimal_bases', 'Optima', 'EmptyPolytope',
+           'dual_solutions', 'maximize_each']
 
 # %% ../../nbs/internals/geometry/lp.ipynb #5f9e5aac
 _OPTIONS = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "simplex_iteration_limit": 10**6}
@@ -89,6 +91,81 @@ def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
         raise SolverFailure(f"Interpolating between vertices hit its cap ({error}). Remove repeated points.") from None
     return weights, float(np.linalg.norm(matrix @ weights - target))
 
+# %% ../../nbs/internals/geometry/lp.ipynb #9921acd7
+FEASIBLE = 1e-10  # A row counts as met when it is exceeded by no more than this
+_SMALLEST_PIVOT = 1e-9  # Dividing by less would lose the inverse to rounding
+_TIE_BREAK = 1e-13  # Added to multipliers of zero, so that the largest pivot among them wins
+
+
+class Bases:
+    "The LPs whose goals are the columns of `goals`. Each starts at its best `corner` of a box."
+
+    def __init__(self, goals: Array, corner: Array, labels: Array) -> None:
+        size, count = goals.shape
+        self.live = np.arange(count)  # Which LPs these are
+        self.labels = labels  # Whatever the caller keeps about each row of each basis
+        self.inverse = np.eye(size)[:, :, None] * np.where(goals < 0, -1.0, 1.0)
+        self.multipliers = np.abs(goals)
+        self.x = np.vstack([corner, np.ones(count)])  # With a last coordinate of 1
+        self.value = (goals * corner).sum(axis=0)
+
+    def keep(self, which: Array) -> None:
+        for name, array in vars(self).items():
+            setattr(self, name, array.compress(which, axis=-1))
+
+    def weights(self, normals: Array) -> Array:
+        "Each column of `normals` as a combination of the rows of its basis."
+        return np.einsum("ik,ijk->jk", normals, self.inverse)
+
+    def pivot(self, weights: Array, excess: Array, labels: Array) -> None:
+        "Bring into each basis the row with these `weights`, which its point exceeds by `excess`."
+        each = np.arange(len(excess))
+        ratios = np.where(weights > _SMALLEST_PIVOT, self.multipliers + _TIE_BREAK, np.inf) / np.maximum(weights, 1e-99)
+        leaving = ratios.argmin(axis=0)
+        pivot = weights[leaving, each]
+        step = self.multipliers[leaving, each] / pivot
+        edge = self.inverse[:, leaving, each] / pivot
+        weights[leaving, each] -= 1
+        self.multipliers = np.maximum(self.multipliers - step * weights, 0)
+        self.inverse -= edge[:, None] * weights
+        self.x[:-1] -= edge * excess
+        self.value -= step * excess
+        self.labels[..., leaving, each] = labels
+
+# %% ../../nbs/internals/geometry/lp.ipynb #47d95c76
+_STEPS_PER_UNKNOWN = 50
+
+
+def dual_simplex(bases: Bases, most_violated: Callable[[Bases], tuple[Array, Array, Array]]) -> tuple[Array, Array]:
+    "The final labels and multipliers. `most_violated` gives the normal, excess and label of a row for each LP."
+    labels, multipliers = bases.labels.copy(), bases.multipliers.copy()
+    for steps_left in reversed(range(_STEPS_PER_UNKNOWN * len(multipliers) + 1)):
+        normals, excess, entering = most_violated(bases)
+        weights = bases.weights(normals)
+        going = (excess > (FEASIBLE if steps_left else np.inf)) & (weights.max(axis=0) > _SMALLEST_PIVOT)
+        if not going.all():
+            labels[..., bases.live], multipliers[:, bases.live] = bases.labels, bases.multipliers
+            if not going.any():
+                break
+            bases.keep(going)
+            weights, excess, entering = weights.compress(going, axis=1), excess[going], entering[..., going]
+        bases.pivot(weights, excess, entering)
+    return labels, multipliers
+
+# %% ../../nbs/internals/geometry/lp.ipynb #c4415c6d
+def _best_rows(C: Array, G: Array, h: Array, floors: Array) -> Array:
+    "A basis for each row of `C`. `G` starts with the rows I and -I of an enclosing box."
+    goals, homogeneous = np.ascontiguousarray(C.T), np.ascontiguousarray(np.vstack([G.T, -h]))
+    sides = np.arange(len(goals))[:, None] + len(goals) * (goals < 0)
+
+    def most_violated(bases: Bases) -> tuple[Array, Array, Array]:
+        excesses = bases.x.T @ homogeneous
+        rows = excesses.argmax(axis=1)
+        excess = excesses[np.arange(len(rows)), rows] * (bases.value >= floors[bases.live])
+        return homogeneous[:-1].take(rows, axis=1), excess, rows
+
+    return dual_simplex(Bases(goals, np.where(goals < 0, -h[sides], h[sides]), sides), most_violated)[0].T
+
 # %% ../../nbs/internals/geometry/lp.ipynb #d07083fd
 def _boxed(G: Array, h: Array, radius: float) -> tuple[Array, Array]:
     "The rows of the box |x| ≤ radius, and then those of G x ≤ h."
@@ -104,25 +181,39 @@ def _unit_directions(C: Array) -> tuple[Array, Array]:
 
 def optimal_bases(C: Array, G: Array, h: Array, radius: float) -> Array:
     "For each row c of `C`, n rows of G with c = y @ G[rows] and y ≥ 0. An index below 0 is a side of the box."
-    return dual_simplex(_unit_directions(C)[0], *_boxed(G, h, radius)) - 2 * G.shape[1]
+    return _best_rows(_unit_directions(C)[0], *_boxed(G, h, radius), np.full(len(C), -np.inf)) - 2 * G.shape[1]
 
-# %% ../../nbs/internals/geometry/lp.ipynb #a1db44d5
-def _dual_bounds(C: Array, rows: Array, limits: Array, radius: float) -> tuple[Array, Array]:
-    "That bound from one basis for each direction, and the point where the basis's rows meet."
+# %% ../../nbs/internals/geometry/lp.ipynb #255892f4
+class Optima(NamedTuple):
+    "One row for each direction."
+
+    bounds: Array
+    points: Array
+    rows: Array  # The n rows with multipliers
+    weights: Array  # Those multipliers
+
+
+def _dual_bounds(C: Array, rows: Array, limits: Array, y: Array, radius: float) -> Array:
+    residual = C - np.einsum("...i,...ij->...j", y, rows)
+    return (y * limits).sum(axis=-1) + radius * np.abs(residual).sum(axis=-1)
+
+
+def _optima_of(bases: Array, C: Array, G: Array, h: Array, radius: float) -> Optima:
+    "The bound from one basis for each direction, and the point where its rows meet."
+    rows, limits = G[bases], h[bases]
     try:
         inverse = np.linalg.inv(rows)
     except np.linalg.LinAlgError:
         inverse = np.linalg.pinv(rows)
     y = np.maximum(np.einsum("ki,kij->kj", C, inverse), 0)
-    residual = C - np.einsum("ki,kij->kj", y, rows)
-    return (y * limits).sum(axis=1) + radius * np.abs(residual).sum(axis=1), np.einsum("kij,kj->ki", inverse, limits)
+    return Optima(_dual_bounds(C, rows, limits, y, radius), np.einsum("kij,kj->ki", inverse, limits), bases, y)
 
 # %% ../../nbs/internals/geometry/lp.ipynb #b7036775
 class EmptyPolytope(SolverFailure):
     "The polytope of an LP has no point."
 
 
-def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> tuple[float, Array]:
+def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> Optima:
     solution = solve_lp(c, G, h, tolerance=FEASIBLE)
     if solution is None:
         raise EmptyPolytope("An LP has no feasible point. Check the limits and the disturbance bound.")
@@ -131,30 +222,44 @@ def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> tuple[float, Ar
     if active.any():
         with suppress(SolverFailure):
             refitted[active] = nonnegative_fit(G[active].T, c)[0]
-    return min(y @ h + radius * np.abs(c - y @ G).sum() for y in (solution.duals, refitted)), solution.x
+    candidates = np.array([solution.duals, refitted])
+    rows = np.argsort(-candidates, axis=1)[:, : len(c)]
+    y = np.take_along_axis(candidates, rows, axis=1)
+    bounds = _dual_bounds(c, G[rows], h[rows], y, radius)
+    best = bounds.argmin()
+    return Optima(bounds[best], solution.x, rows[best], y[best])
 
 
-def _checked_batch(C: Array, G: Array, h: Array, radius: float, floor: Array) -> tuple[Array, Array]:
-    bases = dual_simplex(C, G, h, floor)
-    bounds, x = _dual_bounds(C, G[bases], h[bases], radius)
-    error = np.maximum((x @ G.T - h).max(axis=1), bounds - (C * x).sum(axis=1))
-    for k in np.flatnonzero(~((error <= 10 * FEASIBLE) | (bounds <= floor))):
-        bounds[k], x[k] = _solve_alone(C[k], G, h, radius)
-    return bounds, x
+def _checked_batch(C: Array, G: Array, h: Array, radius: float, floor: Array) -> Optima:
+    found = _optima_of(_best_rows(C, G, h, floor), C, G, h, radius)
+    error = np.maximum((found.points @ G.T - h).max(axis=1), found.bounds - (C * found.points).sum(axis=1))
+    for k in np.flatnonzero(~((error <= 10 * FEASIBLE) | (found.bounds <= floor))):
+        found.bounds[k], found.points[k], found.rows[k], found.weights[k] = _solve_alone(C[k], G, h, radius)
+    return found
 
 # %% ../../nbs/internals/geometry/lp.ipynb #d90c4aaa
-def maximize_each(
+_CACHE = 300_000  # Numbers; a batch is as large as fits in the processor's cache
+
+
+def dual_solutions(
     C: Array,
     G: Array,
     h: Array,
     radius: float,
     floor: Array | float = -np.inf,  # A bound at or below this may be loose, and its point outside the polytope
-) -> tuple[Array, Array]:
-    "Upper bounds on max c·x over {G x ≤ h, |x| ≤ radius} for each row c of `C`, and the maximisers."
+) -> Optima:
+    "Maximise c·x over {G x ≤ h, |x| ≤ radius} for each row c of `C`. A row index below 0 is a side of the box."
     G, h = _boxed(G, h, radius)
     C, norms = _unit_directions(C)
     floors = np.divide(floor, norms, out=np.full(len(C), -np.inf), where=norms > 0)
-    bounds, points = np.empty(len(C)), np.empty(C.shape)
-    for part in batches(len(C), G):
-        bounds[part], points[part] = _checked_batch(C[part], G, h, radius, floors[part])
-    return bounds * norms, points
+    bounds, points, rows, weights = np.empty(len(C)), np.empty(C.shape), np.empty(C.shape, int), np.empty(C.shape)
+    batches = ceil(len(C) / max(4, _CACHE // (len(G) + 2 * G.shape[1] ** 2)))
+    for k in range(batches):
+        part = slice(k * len(C) // batches, (k + 1) * len(C) // batches)
+        bounds[part], points[part], rows[part], weights[part] = _checked_batch(C[part], G, h, radius, floors[part])
+    return Optima(bounds * norms, points, rows - 2 * G.shape[1], weights * norms[:, None])
+
+
+def maximize_each(C: Array, G: Array, h: Array, radius: float, floor: Array | float = -np.inf) -> tuple[Array, Array]:
+    "The upper bounds and the maximisers of `dual_solutions`."
+    return dual_solutions(C, G, h, radius, floor)[:2]

@@ -9,18 +9,18 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._common.arguments import Array
-from .accurate import EPSILON, slack
+from .._common.capacity import MAX_VERTEX_STATES
+from .accurate import EPSILON, careful_matmul, in_parts, slack
 from .combinations import Cloud, Combination, Term
-from .facets import find_directions
-from .geometry import Geometry
-from .hulls import FLAT, rounding_of_rows
-from .lp import solve_lp
-from .unbounded import image_rows, irredundant
-from ..errors import InvalidInput
+from .frame import FLAT, cleaned_product, equilibrated, rounding_of_rows
+from .geometry import Geometry, extents
+from .lp import nonnegative_fit, solve_lp
+from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0
-__all__ = ['from_rows', 'empty_set', 'box_between', 'hull_of', 'image', 'minkowski_sum', 'invertible_image',
-           'pontryagin_difference', 'intersection', 'holds_points', 'is_subset', 'redundant_rows']
+__all__ = ['from_rows', 'empty_set', 'box_between', 'hull_of', 'redundant_rows', 'image', 'minkowski_sum', 'invertible_image',
+           'pontryagin_difference', 'preimage', 'intersection', 'section', 'holds_points', 'is_subset', 'nearest_point',
+           'chebyshev_center']
 
 # %% ../../nbs/internals/geometry/operations.ipynb #08a3b377
 def from_rows(A: Array, b: Array) -> Geometry:
@@ -47,6 +47,60 @@ def hull_of(points: Array) -> Geometry:
         return box_between(np.zeros(0), np.zeros(0)) if len(points) else empty_set(size)
     return Combination((Term(np.eye(size), Cloud(points)),), np.zeros(size))
 
+# %% ../../nbs/internals/geometry/operations.ipynb #a9f72d2d
+def _irredundant(A: Array, b: Array, point: Array) -> Array:
+    "A mask of rows that give the same set, and of which none can go."
+    kept = np.count_nonzero(A, axis=1) > 0
+    allowance = 1e-12 * np.abs(slack(A, b, point)) + 1e-15 * np.abs(A) @ np.abs(point)
+    for row in np.flatnonzero(kept)[::-1]:
+        kept[row] = False
+        kept[row] = not kept.any() or extents(A[kept], b[kept], point, A[[row]])[0] > b[row] + allowance[row]
+    return kept
+
+
+def redundant_rows(S: Geometry) -> Array:
+    "A mask of rows that can go, all together. S is not empty."
+    return ~S.facets if S.solid and S.dimension else ~_irredundant(*S.rows, S.location.point)
+
+# %% ../../nbs/internals/geometry/operations.ipynb #94dd7280
+def _substituted(rows: Array, equations: Array, size: int) -> Array:
+    "Inequalities for the same set, after using the equations to remove some of the first `size` coordinates."
+    while equations[:, :size].any():
+        sizes = np.abs(equilibrated(equations[:, :size])[0])
+        k, column = np.unravel_index(sizes.argmax(), sizes.shape)
+        pivot = equations[k] / equations[k, column]
+        removal = np.eye(len(pivot)) - np.outer(np.arange(len(pivot)) == column, pivot)
+        rows, equations = cleaned_product(rows, removal), cleaned_product(np.delete(equations, k, axis=0), removal)
+    return np.vstack([rows, equations, -equations])
+
+# %% ../../nbs/internals/geometry/operations.ipynb #a343358b
+_MOST_PAIRS = 3000  # Pruning takes an LP for each
+
+
+def _without(rows: Array, column: int) -> Array:
+    "Inequalities that say that some value of this coordinate meets `rows`."
+    entries = rows[:, column]
+    upper, lower = (rows[side] / np.abs(entries[side, None]) for side in (entries > 0, entries < 0))
+    if len(upper) * len(lower) > _MOST_PAIRS:
+        raise InvalidInput("This unbounded set has too many rows to project. Intersect it with a box first.")
+    sums, sizes = upper[:, None] + lower, np.abs(upper[:, None]) + np.abs(lower)
+    pairs = np.where(np.abs(sums) > 1e-12 * sizes, sums, 0.0).reshape(-1, rows.shape[1])
+    return np.vstack([rows[entries == 0], pairs])
+
+# %% ../../nbs/internals/geometry/operations.ipynb #83bdea90
+def _image_rows(A: Array, b: Array, point: Array, M: Array) -> tuple[Array, Array]:
+    "Rows and bounds of {M x: A x ≤ b}, given one `point` of the set. There may be no rows."
+    size, lifted = A.shape[1], np.concatenate([point, M @ point])
+    rows = np.c_[A, np.zeros((len(A), len(M))), b]
+    rows = _substituted(rows, np.c_[M, -np.eye(len(M)), np.zeros(len(M))], size)
+    while rows[:, :size].any():
+        pairs = (rows[:, :size] > 0).sum(axis=0) * (rows[:, :size] < 0).sum(axis=0)
+        rows = _without(rows, int(np.where(rows[:, :size].any(axis=0), pairs, np.inf).argmin()))
+        rows = rows[_irredundant(rows[:, :-1], rows[:, -1], lifted)]
+    rows = rows[rows[:, size:-1].any(axis=1), size:]
+    rows /= np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=0)
+    return rows[:, :-1] + 0.0, rows[:, -1] + 0.0
+
 # %% ../../nbs/internals/geometry/operations.ipynb #d0d188de
 def _terms(S: Geometry) -> tuple[tuple[Term, ...], Array]:
     "A bounded set as a sum of images, and a shift."
@@ -64,7 +118,7 @@ def image(S: Geometry, M: Array, shift: Array) -> Geometry:
     if S.ends is not None and (np.count_nonzero(M[:, S.ends[0] < S.ends[1]], axis=0) <= 1).all():
         return box_between(shift - S.extent(-M), shift + S.extent(M))
     if S.defect == "unbounded":
-        A, b = image_rows(*S.rows, S.location.point, M)
+        A, b = _image_rows(*S.rows, S.location.point, M)
         return from_rows(A, slack(A, b, -shift))
     terms, own_shift = _terms(S)
     return Combination(tuple(Term(M @ term.M, term.source) for term in terms), M @ own_shift + shift)
@@ -79,7 +133,7 @@ def minkowski_sum(S: Geometry, T: Geometry) -> Geometry:
     if "unbounded" in (S.defect, T.defect):
         A, b = block_diag(S.rows[0], T.rows[0]), np.concatenate([S.rows[1], T.rows[1]])
         point = np.concatenate([S.location.point, T.location.point])
-        return from_rows(*image_rows(A, b, point, np.tile(np.eye(S.dimension), 2)))
+        return from_rows(*_image_rows(A, b, point, np.tile(np.eye(S.dimension), 2)))
     (first, first_shift), (second, second_shift) = _terms(S), _terms(T)
     return Combination(first + second, first_shift + second_shift)
 
@@ -107,9 +161,36 @@ def pontryagin_difference(S: Geometry, T: Geometry) -> Geometry:
     difference.blur = S.blur + 10 * blur
     return difference
 
+# %% ../../nbs/internals/geometry/operations.ipynb #50ec3d19
+def preimage(S: Geometry, M: Array, shift: Array) -> Geometry:
+    "{x: M x + shift in S}."
+    A, b = S.rows
+    return Geometry(careful_matmul(A, M) + 0.0, slack(A, b, shift))
+
+
+def _lifted(S: Geometry) -> tuple[Geometry, Array, Array] | None:
+    "If S is implicit: a set, a matrix and a shift of which it is the image."
+    terms, shift = _terms(S)
+    M, source = terms[0]
+    return (source, M, shift) if S.is_implicit and len(terms) == 1 and isinstance(source, Geometry) else None
+
 
 def intersection(S: Geometry, T: Geometry) -> Geometry:
+    for shadow, other in ((S, T), (T, S)):
+        if lifted := _lifted(shadow):
+            source, M, shift = lifted
+            return image(intersection(source, preimage(other, M, shift)), M, shift)
     return Geometry(np.vstack([S.rows[0], T.rows[0]]), np.concatenate([S.rows[1], T.rows[1]]))
+
+
+def section(S: Geometry, fixed: Array, values: Array) -> Geometry:
+    "The other coordinates of the points of S at which the coordinates `fixed` have these `values`."
+    axes = np.eye(S.dimension)
+    plane, rest = axes[fixed], np.delete(axes, fixed, axis=0)
+    if _lifted(S):
+        on_plane = Geometry(np.vstack([plane, -plane]), np.concatenate([values, -values]))
+        return image(intersection(S, on_plane), rest, np.zeros(len(rest)))
+    return preimage(S, rest.T, values @ plane)
 
 # %% ../../nbs/internals/geometry/operations.ipynb #fc48d42b
 def _allowance(S: Geometry, points: Array, tolerance: float) -> Array:
@@ -133,31 +214,38 @@ def _meets_rows(S: Geometry, points: Array, tolerance: float) -> Array:
         excess[k] = -slack(A, b, points[k])
     return (excess <= allowance).all(axis=1)
 
-# %% ../../nbs/internals/geometry/operations.ipynb #d286423f
-def _is_mix_of(center: Array, generators: Array, point: Array, tolerance: float) -> bool:
-    axes, inverse, constant = find_directions(center, generators)
-    if (np.abs(constant @ (point - center)) > rounding_of_rows(constant, center, axes)).any():
-        return False
-    rows = np.vstack([inverse @ generators, -inverse @ generators])
-    target = inverse @ (point - center)
-    largest = np.append(np.zeros(generators.shape[1]), 1)
-    weights = np.vstack([np.eye(generators.shape[1]), -np.eye(generators.shape[1])])
-    G = np.block([[rows, np.zeros((len(rows), 1))], [weights, -np.ones((len(weights), 1))]])
-    mix = solve_lp(-largest, G, np.concatenate([target, -target, np.zeros(len(weights))]), tolerance=1e-10)
-    return mix is not None and mix.x[-1] <= 1 + tolerance
+# %% ../../nbs/internals/geometry/operations.ipynb #fd247b2a
+_WORTH_LISTING = 300  # With more points than this, the rows of a set in few dimensions pay for themselves
+
+
+def _holds_by_lp(S: Combination, points: Array, tolerance: float) -> Array:
+    axes, inverse, constant = S.directions
+    G = block_diag(*(source.frame.G for _, source in S.terms if isinstance(source, Geometry)))
+    local = inverse @ S.spokes
+    rows = np.block([[G, -np.ones((len(G), 1))], [np.vstack([local, -local]), np.zeros((2 * len(local), 1))]])
+    goal, spokes = np.append(np.zeros(G.shape[1]), -1), points - S.inside
+    holds = (np.abs(spokes @ constant.T) <= rounding_of_rows(constant, S.inside, axes)).all(axis=1)
+    holds &= np.abs(spokes @ inverse.T).max(axis=1, initial=0) <= (2 * len(G) + 1) * G.shape[1] * (1 + abs(tolerance))
+    for k in np.flatnonzero(holds):
+        target = inverse @ spokes[k]
+        bounds = np.concatenate([np.zeros(len(G)), target, -target])
+        scaling = solve_lp(goal, rows, bounds, lower=np.where(goal, 0, -np.inf), tolerance=1e-10)
+        holds[k] = scaling is not None and scaling.x[-1] <= 1 + tolerance
+    return holds
 
 
 def holds_points(S: Geometry, points: Array, tolerance: float) -> Array:
     "Whether S holds each of the finite `points`."
+    is_worth_listing = S.dimension <= MAX_VERTEX_STATES and len(points) > _WORTH_LISTING
+    if isinstance(S, Combination) and S.is_implicit and not is_worth_listing:
+        return _holds_by_lp(S, points, tolerance)
     try:
-        batch = 1 + 500_000 // len(S.rows[1])  # To bound the memory
-        return np.concatenate(
-            [_meets_rows(S, points[k : k + batch], tolerance) for k in range(0, len(points) + 1, batch)]
-        )
+        parts = in_parts(points, 500_000 // len(S.rows[1]))  # To bound the memory
     except InvalidInput:
-        if S.zonotope is None:
+        if not isinstance(S, Combination) or not (S.is_implicit or S.zonotope):
             raise
-        return np.array([_is_mix_of(*S.zonotope, point, tolerance) for point in points], dtype=bool)
+        return _holds_by_lp(S, points, tolerance)
+    return np.concatenate([_meets_rows(S, part, tolerance) for part in parts])
 
 # %% ../../nbs/internals/geometry/operations.ipynb #a2e09d77
 _SUBSET_TOLERANCE = 1e-9  # As a share of the inner set's width
@@ -167,6 +255,10 @@ def is_subset(S: Geometry, T: Geometry) -> bool:
     "Whether S lies in T."
     if S.defect == "empty" or S is T:
         return True
+    if T.is_implicit and T.dimension > MAX_VERTEX_STATES:
+        return S.defect is None and all(
+            holds_points(T, part, _SUBSET_TOLERANCE).all() for part in in_parts(S.vertices, 16)
+        )
     A, b = T.rows
     reach = S.extent(A)
     over = reach > b
@@ -179,9 +271,59 @@ def is_subset(S: Geometry, T: Geometry) -> bool:
     rounding += (np.abs(A) * (S.blur + T.blur)).sum(axis=1)
     return bool((reach - b <= _SUBSET_TOLERANCE * np.where(np.isinf(width), 0, width) + 2 * rounding).all())
 
-# %% ../../nbs/internals/geometry/operations.ipynb #29a8143e
-def redundant_rows(S: Geometry) -> Array:
-    "A mask of rows that can go, all together. S is not empty."
-    if S.solid and S.dimension:
-        return ~S.facets
-    return ~irredundant(*S.rows, S.location.point)
+# %% ../../nbs/internals/geometry/operations.ipynb #32f3894f
+_RESCALINGS = 8  # Each gains six digits or more
+
+
+def nearest_point(S: Geometry, x: Array) -> Array:
+    "The point of S that is nearest to `x`. S is not empty."
+    if S.ends is not None:
+        return np.clip(x, *S.ends)
+    A, b = S.rows
+    norms = np.maximum(np.linalg.norm(A, axis=1), 1e-300)
+    normals, goal = A / norms[:, None], np.append(np.zeros(len(x)), 1)
+    room = (slack(A, b, x) + 4 * EPSILON * (np.abs(A) @ np.abs(x) + np.abs(b))) / norms
+    if room.min() >= 0:
+        return x.copy()
+    unit = -room.min()
+    for _ in range(_RESCALINGS):
+        near = room < unit / EPSILON
+        weights, distance = nonnegative_fit(-np.vstack([normals[near].T, room[near] / unit]), goal)
+        if distance > 0.1:
+            break
+        unit /= max(distance, 1e-6)
+    else:
+        raise SolverFailure("The nearest point was not found, as the set is nearly empty. Widen it a little.")
+    active = np.flatnonzero(near)[weights > 0]
+    point = x
+    for _ in range(2):  # The second pass removes the rounding of a long step
+        point = point + np.linalg.lstsq(normals[active], slack(A[active], b[active], point) / norms[active])[0]
+    return point
+
+# %% ../../nbs/internals/geometry/operations.ipynb #9205eb32
+_SLIDING = 1e-10  # A ball that is smaller by this share has room to show where it can go
+
+
+def chebyshev_center(S: Geometry) -> Array:
+    "The centre of the largest ball in S, which is not empty."
+    if S.box is not None:
+        return S.frame.center.copy()
+    point, along = S.location[:2] if S.defect else S.span
+    basis = np.linalg.qr(along)[0]
+    A, b = S.rows
+    bounding = cleaned_product(A, along).any(axis=1) & (~S.location.tight if S.defect else S.frame.G.any(axis=1))
+    rows, room = A[bounding] @ basis, slack(A[bounding], b[bounding], point)
+    if not basis.size:
+        return point.copy()
+    norms, size = np.linalg.norm(rows, axis=1), basis.shape[1]
+    if S.defect and (not len(rows) or solve_lp(np.zeros(size), rows / norms[:, None], -np.ones(len(rows)))):
+        raise InvalidInput("The polytope holds balls of every size, so it has no centre. Intersect it with a box.")
+    unit = (room / norms).min()
+    axes = basis.T @ along if S.defect is None else unit * np.eye(size)
+    ball = solve_lp(np.eye(size + 1)[-1], np.c_[rows @ axes, unit * norms] / room[:, None], np.ones(len(room)))
+    if ball is None:
+        raise SolverFailure("The centre of a polytope was not found. Check the scale of its rows.")
+    center, radius = axes @ ball.x[:-1], unit * ball.x[-1]
+    places = Geometry(rows, room - rows @ center - (1 - _SLIDING) * radius * norms)
+    slides = places.solid and np.abs(places.span[1]).max() > np.sqrt(_SLIDING) * radius
+    return point + basis @ (center + places.center if slides else center)

@@ -14,12 +14,12 @@ from scipy.spatial import ConvexHull
 
 from .._common.arguments import Array
 from .accurate import in_parts
-from .hulls import Hull, find_vertices
+from .vertices import Hull, find_vertices, ridge_keys
 
 # %% auto #0
 __all__ = ['facet_measures', 'exact_volume', 'unit_rays', 'ray_lengths', 'rounding_map', 'estimated_volume']
 
-# %% ../../nbs/internals/geometry/volume.ipynb #51706ac5
+# %% ../../nbs/internals/geometry/volume.ipynb #d6087aa2
 class _Faces(NamedTuple):
     "The faces of one dimension."
 
@@ -29,17 +29,10 @@ class _Faces(NamedTuple):
     centroids: Array
 
 
-def _parents(rows: Array, tags: Array) -> tuple[Array, Array]:
-    "Dropping a row gives a face one dimension up: the first way to get each, and the face that each way gives."
-    keys = tags[rows].sum(axis=1, keepdims=True) - tags[rows]  # A face's key is the sum of its rows' random tags
-    _, first, parent = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    return first, parent
-
-# %% ../../nbs/internals/geometry/volume.ipynb #d6087aa2
-def _one_dimension_up(G: Array, faces: _Faces, tags: Array, dimension: int) -> _Faces:
+def _one_dimension_up(G: Array, faces: _Faces, dimension: int) -> _Faces:
     "The faces of this `dimension`, each as a sum of pyramids over `faces`."
     count = faces.rows.shape[1]
-    first, parent = _parents(faces.rows, tags)
+    _, first, parent = np.unique(ridge_keys(faces.rows), return_index=True, return_inverse=True)  # Drop one row
     child, dropped = np.divmod(np.arange(faces.rows.size), count)
     apexes = faces.apexes[child[first]]
     heights = np.maximum(1 - np.einsum("ki,ki->k", G[faces.rows.ravel()], apexes[parent]), 0)
@@ -53,11 +46,10 @@ def _one_dimension_up(G: Array, faces: _Faces, tags: Array, dimension: int) -> _
 # %% ../../nbs/internals/geometry/volume.ipynb #d141fe6c
 def facet_measures(G: Array, hull: Hull) -> tuple[Array, Array]:
     "For each row g of the simple polytope {G y ≤ 1}: its facet's area over |g|, and that facet's centroid."
-    tags = np.random.default_rng(0).integers(2**63, size=len(G), dtype=np.uint64)
     determinants = np.abs(np.linalg.det(G[hull.bases]))
     faces = _Faces(hull.bases, hull.points, 1 / np.where(determinants > 1e-200, determinants, np.inf), hull.points)
     for dimension in range(1, G.shape[1]):
-        faces = _one_dimension_up(G, faces, tags, dimension)
+        faces = _one_dimension_up(G, faces, dimension)
     areas, centroids = np.zeros(len(G)), np.zeros(G.shape)
     areas[faces.rows[:, 0]], centroids[faces.rows[:, 0]] = faces.measures, faces.centroids
     return areas, centroids

@@ -30,7 +30,7 @@ from .._design.reachable import Reachable, unit_length
 from .._design.refinement import Goal, Sandwich, first_tube, without_faint_cells
 from .._design.setting import MARGIN
 from .._design.tube import MAX_LISTED_STATES
-from .._geometry.symmetry import one_of_each_pair
+from .._geometry.vertices import one_of_each_pair
 from .._geometry.volume import unit_rays
 from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput
