@@ -7,8 +7,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ._common.arguments import Array
+import numpy as np
+
+from ._common.arguments import Array, as_array
 from ._common.display import Summary, format_numbers
+from ._proof.model_set import ModelSet, corner_groups
 from .polytope import Polytope
 
 # %% auto #0
@@ -26,6 +29,19 @@ class Nominal(Summary):
     state_limits: Polytope
     input_limits: Polytope
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def _of(
+        cls, models: ModelSet, disturbance: Polytope, states: Polytope, inputs: Polytope, notes: tuple[str, ...]
+    ) -> Nominal:
+        "The central model, and a disturbance that covers all others within the bounded limits."
+        if not models.is_exact or len(models.members) > 1:
+            ends = [models.reach(corners) for corners in corner_groups(*np.hstack([states.bounds, inputs.bounds]))]
+            low = np.mean([below.min(axis=0) for below, _ in ends], axis=0)
+            high = np.mean([above.max(axis=0) for _, above in ends], axis=0)
+            disturbance = disturbance + models.E @ Polytope.box(low, high)
+        A, B, c = (as_array(part, "model") for part in np.hsplit(models.center, [states.dimension, -1]))
+        return cls(A, B, c[:, 0], disturbance, states, inputs, notes)
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [(name, format_numbers(getattr(self, name))) for name in ("A", "B", "c")]

@@ -5,16 +5,24 @@
 # %% ../nbs/03d_problem.ipynb #d2548ae1
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._common.activity import working
-from ._common.arguments import as_array, as_columns
-from ._problem.parts import Limits, ProblemParts
-from ._problem.statement import logged_statement
+from ._common.arguments import Array, as_array, as_columns
+from ._common.display import Summary
+from ._common.frozen import Frozen
+from ._problem.known import known_statement, read_system
+from ._problem.limits import Limits
+from ._problem.lowering import Core, lower, scaled_core
+from ._problem.statement import Statement, logged_statement, restated
+from ._problem.wording import assumptions_of, notes_of, summary_of
 from .data import Data
+from .nominal import Nominal
 from .polytope import Polytope
 
 # %% auto #0
@@ -28,9 +36,12 @@ def _paper_sets(H: ArrayLike, G: ArrayLike, D: ArrayLike, n: int, m: int) -> lis
     matrices = as_columns(H, "H", n), as_columns(G, "G", m), np.vstack([D, -D])
     return [Polytope(rows, np.ones(len(rows))) for rows in matrices]
 
-# %% ../nbs/03d_problem.ipynb #e3009d84
-class Problem(ProblemParts):
+# %% ../nbs/03d_problem.ipynb #9aaafcb1
+class Problem(Summary, Frozen):
     "A log, the limits to respect and a bound on the disturbance."
+
+    _remedy = "Use .replace(...), which builds a new problem."
+    _labels = ("state_names", "input_names")
 
     @working("Problem")
     def __init__(
@@ -46,11 +57,12 @@ class Problem(ProblemParts):
         memory: int | str = 0,  # The number of states to compute from past samples, or "auto"
         joint_limits: Limits = None,  # A `Polytope` in (x, u)
         rate_limits: Limits = None,  # The most that each input may change in a step
+        delay: int = 0,  # 1 if, in service, each input acts one step after it is chosen; the log has no such delay
         parameter_limits: Limits = None,  # Of the log's parameters, in use
         exogenous_limits: Limits = None,  # Of its exogenous signals, in use
     ) -> None:
         limits = {"state_limits": state_limits, "input_limits": input_limits, "operating_point": operating_point}
-        limits |= {"joint_limits": joint_limits, "rate_limits": rate_limits}
+        limits |= {"joint_limits": joint_limits, "rate_limits": rate_limits, "delay": delay}
         limits |= {"parameter_limits": parameter_limits, "exogenous_limits": exogenous_limits}
         self._build(logged_statement(data, disturbance, margin, bool(offset), memory, **limits))
 
@@ -62,3 +74,154 @@ class Problem(ProblemParts):
         data = Data.from_matrices(X_plus, X, U)
         states, inputs, disturbance = _paper_sets(H, G, D, data.n, data.m)
         return cls(data, states, inputs, disturbance, **options)
+
+    @classmethod
+    def from_model(
+        cls,
+        A: ArrayLike,  # (n, n)
+        B: ArrayLike | None,  # (n, m), or `None` for a plant without inputs
+        state_limits: Limits,
+        input_limits: Limits,
+        disturbance: Limits,
+        *,
+        c: ArrayLike | None = None,  # The constant term, if the plant has one
+        operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        joint_limits: Limits = None,
+        rate_limits: Limits = None,
+        delay: int = 0,
+        dt: float | None = None,  # The sample time, for the record
+    ) -> Self:
+        "The problem for the known plant x⁺ = A x + B u + c + w."
+        options = {"c": c, "dt": dt, "delay": delay, "state_names": state_names, "input_names": input_names}
+        limits = {"joint_limits": joint_limits, "rate_limits": rate_limits, "operating_point": operating_point}
+        return cls.from_models([(A, B)], state_limits, input_limits, disturbance, **options, **limits)
+
+    @classmethod
+    def from_models(
+        cls,
+        pairs: Iterable[tuple[ArrayLike, ArrayLike | None]],  # The pairs (A, B)
+        state_limits: Limits,
+        input_limits: Limits,
+        disturbance: Limits,
+        **options: Any,  # The keywords of `from_model`
+    ) -> Self:
+        "The problem for a plant that is anywhere in the hull of `pairs`, and may move in it at every step."
+        limits = {"state_limits": state_limits, "input_limits": input_limits}
+        return cls.of(known_statement(pairs, disturbance, **limits, **options))
+
+    @classmethod
+    def from_system(
+        cls,
+        system: Any,  # A state-space object of python-control or SciPy
+        state_limits: Limits,
+        input_limits: Limits,
+        disturbance: Limits,  # What reaches the state in one whole step; it is not sampled
+        dt: float | None = None,  # The sample time; needed if the system is continuous
+        **options: Any,  # The keywords of `from_model`; `c` is a term of the system's own equation
+    ) -> Self:
+        "The problem for a known system. A continuous one is sampled with its inputs held, and its constant too."
+        A, B, c, dt, state_names, input_names = read_system(system, dt, options.pop("c", None))
+        options = {"state_names": state_names, "input_names": input_names, **options}
+        return cls.from_model(A, B, state_limits, input_limits, disturbance, c=c, dt=dt, **options)
+
+    @classmethod
+    def of(cls, statement: Statement) -> Self:
+        "The problem with this `.statement`."
+        problem = cls.__new__(cls)
+        problem._build(statement)
+        return problem
+
+    def replace(self, **changes: Any) -> Self:
+        "The same plant with other limits, or another `disturbance`, `margin`, `delay` or `operating_point`."
+        return self.of(restated(self.statement, changes))
+
+    @working("Problem")
+    def _build(self, statement: Statement) -> None:
+        self.statement = statement  # What the user said
+        self.data = statement.data  # `None` for a known plant
+        self.offset = statement.offset
+        self.delay = statement.delay
+        self.estimate = statement.estimate  # Where the bound came from, if it was estimated
+        self.memory_filter = statement.memory_filter
+        self.sample_time = statement.sample_time  # Of one step, if it is known
+        self.state_names = statement.whole_names  # What is measured, the memory, the last input
+        self.input_names = statement.input_names
+        self.joint_limits = statement.joint_limits
+        self.rate_limits = statement.rate_limits  # One row of [low, high] for each input
+        self.parameter_limits = statement.parameter_limits
+        self.exogenous_limits = statement.exogenous_limits
+
+        self._lowered = lower(statement)
+        self.core, self.working_limits, self.scaling, self.identified = self._lowered  # For the library's methods
+        self.models = self.core.models
+        self.disturbance = self.core.disturbance
+        self.state_limits = self.core.state_limits  # As stated, so perhaps unbounded
+        self.input_limits = self.core.input_limits
+        self.control_limits = self.core.control_limits  # On (x, u): the input, joint and rate limits together
+        self.operating_point = self.core.operating_point
+        self._freeze()
+
+    @property
+    def n(self) -> int:
+        "The number of states, with the memory and the last input."
+        return self.core.n
+
+    @property
+    def m(self) -> int:
+        "The number of inputs."
+        return self.core.m
+
+    @property
+    def measured(self) -> int:
+        "The number of measured states, which come first."
+        return len(self.statement.state_names)
+
+    @property
+    def memory(self) -> int:
+        "The number of states that are computed from past samples."
+        return len(self.statement.parts.memory)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        "Those of the log's parameters."
+        return () if self.data is None else self.data.parameter_names
+
+    @property
+    def exogenous_names(self) -> tuple[str, ...]:
+        "Those of the log's exogenous signals."
+        return () if self.data is None else self.data.exogenous_names
+
+    @property
+    def model(self) -> Array:
+        "[A B], or [A B c] if there is a constant term: the known plant, or the centre of the model set."
+        return self.models.center.copy() if self.offset else self.core.model
+
+    @property
+    def binding_samples(self) -> Array:
+        "Indices of transitions that give the same feasible model set as the whole log."
+        return self.models.samples.copy()
+
+    @property
+    def assumptions(self) -> str:
+        "What must be true of the real plant for a certificate to hold for it."
+        return assumptions_of(self.statement)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        "What the user should know, such as the stand-in limits that were chosen."
+        return notes_of(self.statement, self._lowered)
+
+    @cached_property
+    def scaled(self) -> Core:
+        "For the design methods: the operating point at the origin, and working limits of half-width 1."
+        return scaled_core(self.core, self.working_limits, self.scaling)
+
+    def nominal(self) -> Nominal:
+        "One model, and a disturbance that also covers every other feasible model within the limits."
+        working = self.working_limits
+        return Nominal._of(self.models, self.disturbance, working.states, working.inputs, self.notes)
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        return summary_of(self.statement, self._lowered)

@@ -1,11 +1,13 @@
 """Limits and gains in every form: read as they were meant, or refused."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 
-from ddrci import InvalidInput, Polytope, Problem, certify
+from ddrci import InvalidInput, Polytope, Problem, certify, plant
 
 INF = np.inf
 
@@ -37,10 +39,8 @@ def test_limits_are_read_as_meant(limits, upper, lower):
     "pair",
     [
         ([-0.1, -0.1], [0.1, 0.1]),
-        [[-0.2, -0.1], [0.1, 0.2]],
         np.array([[-0.1, -0.2], [0.1, 0.2]]),
         ([0, 0], [0.1, 0.2]),
-        (np.array([0.1, 0.2]), np.array([0.3, 0.4])),
     ],
 )
 def test_lows_and_highs_are_refused_with_a_spelling_that_works(pair):
@@ -48,6 +48,28 @@ def test_lows_and_highs_are_refused_with_a_spelling_that_works(pair):
         stated(disturbance=pair)
     assert f"Polytope.box{tuple(np.array(pair, dtype=float).tolist())}" in str(caught.value)
     assert np.array_equal(stated(disturbance=Polytope.box(*pair)).disturbance.bounds, pair)
+
+
+@pytest.mark.parametrize("rows", [[[-5, -1], [2, 8]], (np.array([1, 2]), np.array([3, 4]))])
+def test_doubtful_rows_are_rows_with_a_warning_that_shows_both_spellings(rows):
+    point = {"operating_point": (np.mean(rows, axis=1), [0])}
+    log = plant("double_integrator").experiment()
+    makers = [
+        lambda: Problem(log, rows, 1, 0.1, **point),
+        lambda: Problem(log, 9, 1, 0.1).replace(state_limits=rows, **point),
+    ]
+    for make in makers:
+        with pytest.warns(UserWarning, match=r"Polytope.box.*Polytope.box"):
+            assert np.array_equal(make().state_limits.bounds.T, rows)
+
+
+def test_polytopes_of_other_libraries_keep_their_equalities():
+    square = {"A": np.vstack([np.eye(2), -np.eye(2)]), "b": np.full((4, 1), 0.5)}
+    assert stated(SimpleNamespace(**square, Ae=np.zeros((0, 2)), be=np.zeros(0))).state_limits.volume == 1
+    flat = stated(disturbance=SimpleNamespace(**square, C=np.array([[1, 0]]), d=np.zeros(1))).disturbance
+    assert np.allclose(flat.bounds, [[0, -0.5], [0, 0.5]])
+    named = Problem.from_model(0.5 * np.eye(2), None, pd.Series({"A": 1, "b": 2}), None, 0, state_names=["A", "b"])
+    assert named.state_limits.volume == 8
 
 
 @pytest.mark.parametrize("rows", [[[0, 0.1], [0.2, 0.8]], [[0, 0], [-0.1, 0.1]], ((0.1, 0.2), (0.3, 0.4))])

@@ -275,8 +275,8 @@ def test_broken_files(tmp_path, document, monkeypatch):
         (tmp_path / "r.json").write_bytes(content)
         with pytest.raises(InvalidInput, match="not a whole saved result"):
             Result.load(tmp_path / "r.json")
-    with pytest.raises(InvalidInput, match="version 3.*Upgrade"):
-        load(tmp_path, {**document, "version": 3}, resign=True)
+    with pytest.raises(InvalidInput, match="version 4.*Upgrade"):
+        load(tmp_path, {**document, "version": 4}, resign=True)
     monkeypatch.setattr(store, "_MAX_BYTES", 100)
     with pytest.raises(InvalidInput, match="the limit"):
         load(tmp_path, document)

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['Array', 'read_only', 'as_array', 'as_columns', 'as_ends', 'as_count', 'as_names', 'labels_of', 'check_labels',
-           'by_name', 'as_vector', 'as_matrix']
+__all__ = ['Array', 'read_only', 'as_array', 'as_columns', 'as_ends', 'as_count', 'as_sample_time', 'as_names', 'labels_of',
+           'check_labels', 'by_name', 'as_vector', 'as_matrix']
 
 # %% ../../nbs/internals/common/arguments.ipynb #236f5a0e
 Array = NDArray[Any]
@@ -77,6 +78,13 @@ def as_count(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InvalidInput(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_sample_time(value: Any, name: str) -> float | None:
+    "A positive time, or `None`."
+    if value is not None and (isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf)):
+        raise InvalidInput(f"{name} must be a positive number, not {value!r}.")
+    return None if value is None else float(value)
 
 
 def as_names(given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:

@@ -9,8 +9,7 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
-from .._common.arguments import Array, as_array, as_count, as_names
-from .._common.samples import as_sample_time
+from .._common.arguments import Array, as_array, as_count, as_names, as_sample_time
 from .._geometry.combinations import Combination
 from .._identify.estimates import Estimate
 from .._identify.memory import MemoryFilter
@@ -68,6 +67,7 @@ def _disturbance_from(fields: Document) -> Polytope:
 
 # %% ../../nbs/internals/files/statement_json.ipynb #9d21e633
 LOG_BLOCKS = ("X_plus", "X", "U", "parameters", "exogenous", "memory_states", "variations")
+_LOG_RECORDS = ("every", "sample_time", "input_shift", "time_unit")
 
 
 def samples_to_keep(problem: Problem) -> Array:
@@ -86,7 +86,7 @@ def plant_to_json(statement: Statement, samples: Any) -> Document:
     if statement.data is None:
         return {"models": to_json(statement.models)}
     blocks = {name: getattr(statement.data, name)[:, samples].tolist() for name in LOG_BLOCKS}
-    return {**blocks, "every": statement.data.every, "sample_time": statement.data.sample_time}
+    return {**blocks, **{name: getattr(statement.data, name) for name in _LOG_RECORDS}}
 
 # %% ../../nbs/internals/files/statement_json.ipynb #efcbb76b
 def _plant_from(document: Document) -> Document:
@@ -95,7 +95,7 @@ def _plant_from(document: Document) -> Document:
     n, m = len(document["states"]), len(document["inputs"])
     if set(plant) == {"models"}:
         return {"data": None, "models": as_array(plant["models"], "models", (None, n, n + m + 1))}
-    if set(plant) != {*LOG_BLOCKS, "every", "sample_time"}:
+    if set(plant) != {*LOG_BLOCKS, *_LOG_RECORDS}:
         raise InvalidInput(f"Its plant must be either a log or a model, but has the keys {', '.join(plant)}.")
     keys = {
         "state_names": "states",
@@ -121,6 +121,7 @@ def statement_to_json(problem: Problem) -> Document:
         **{key: to_json(getattr(statement, key)) for key in (*_LIMITS, "rate_limits")},
         "disturbance": disturbance_to_json(statement.disturbance),
         **{key: to_json(getattr(statement, key)) for key in ("estimate", "memory_filter", "offset", "sample_time")},
+        "delay": statement.delay,
         "operating_point": {"x": x.tolist(), "u": u.tolist()},
     }
 
@@ -150,6 +151,7 @@ def _limits_from(document: Document) -> Document:
         raise TypeError("state_limits and input_limits must be polytopes")
     rates = document["rate_limits"]
     limits["rate_limits"] = None if rates is None else Polytope.box(*np.array(rates, dtype=float).T)
+    limits["delay"] = document["delay"]
     return {**limits, "operating_point": (document["operating_point"]["x"], document["operating_point"]["u"])}
 
 # %% ../../nbs/internals/files/statement_json.ipynb #d944fb78

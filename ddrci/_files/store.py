@@ -41,7 +41,7 @@ __all__ = ['describe_result', 'save_result', 'load_result']
 
 # %% ../../nbs/reference/saved_results.ipynb #7d6a6cbd
 _FORMAT = "ddrci-result"
-_VERSION = 2
+_VERSION = 3
 
 
 def describe_result(result: Reported) -> Document:
@@ -90,6 +90,19 @@ def _from_version_1(document: Document) -> Document:
         "plant": plant,
         "notes": notes,
     }
+
+
+def _from_version_2(document: Document) -> Document:
+    "The same content as version 3."
+    plant = document["plant"]
+    records = {"input_shift": 0, "time_unit": ""} if "X" in plant else {}
+    return {**document, "delay": 0, "plant": {**plant, **records}}
+
+
+def _upgraded(document: Document) -> Document:
+    for upgrade in (_from_version_1, _from_version_2)[int(document["version"]) - 1 :]:
+        document = upgrade(document)
+    return document
 
 # %% ../../nbs/reference/saved_results.ipynb #112e6f80
 def _checksum(document: Document) -> str:
@@ -181,9 +194,9 @@ def _parse(path: str | PathLike[str]) -> tuple[Document, str]:
 def _open(path: str | PathLike[str]) -> Document:
     "The content of an intact file of a known version."
     document, checksum = _parse(path)
-    if (version := document.get("version")) not in (1, _VERSION):
+    if (version := document.get("version")) not in (1, 2, _VERSION):
         raise InvalidInput(
-            f"{path} has format version {version!r:.20}, but this ddrci reads 1 and {_VERSION}. Upgrade ddrci."
+            f"{path} has format version {version!r:.20}, but this ddrci reads 1 to {_VERSION}. Upgrade ddrci."
         )
     if document.get("sha256") != checksum:
         raise InvalidInput(
@@ -197,7 +210,7 @@ def load_result(path: str | PathLike[str], make: Callable[..., _Result]) -> _Res
     document = _open(path)
     try:
         with working("load"):
-            result = _rebuild(_from_version_1(document) if document["version"] == 1 else document, make)
+            result = _rebuild(_upgraded(document), make)
     except Infeasible as error:
         raise Infeasible(f"{path} fails the check. {error}", error.level) from None
     except (Error, LookupError, TypeError, ValueError) as error:

@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from .._common.arguments import Array, as_array, as_names
-from .._common.samples import as_sample_time
-from .schedule import check_corners
+from .._common.arguments import Array, as_array, as_names, as_sample_time
+from .limits import check_corners
 from .statement import Statement, check_sizes, read_disturbance, read_limits
 from ..errors import InvalidInput
 
@@ -62,7 +61,7 @@ def known_statement(
     "The statement of a plant that is anywhere in the hull of the pairs (A, B)."
     models = as_models(pairs, c)
     _, n, width = models.shape
-    check_sizes(n, width - n - 1)
+    check_sizes(n, width - n - 1, known=True)
     states, inputs = as_names(state_names, "x", n), as_names(input_names, "u", width - n - 1)
     fields = read_limits(limits, states, inputs, None)
     if unknown := limits.keys() - fields.keys():
@@ -108,20 +107,28 @@ class System(NamedTuple):
 
     A: Array
     B: Array
+    c: Array | None
     dt: float | None
     state_names: list[str] | None
     input_names: list[str] | None
 
 
-def read_system(system: Any, dt: Any) -> System:
+def read_system(system: Any, dt: Any, c: Any = None) -> System:
+    "`c` is a constant term in the system's own equation, so it is sampled along with B."
+    if hasattr(system, "linearize") and not hasattr(system, "A"):
+        raise InvalidInput(
+            "The system is nonlinear. Pass system.linearize(x, u) at a point of rest, with limits that are measured "
+            "from that point, and a disturbance bound that also covers the error of the linearisation."
+        )
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InvalidInput(
             f"system must be a state-space object of python-control or SciPy, not {type(system).__name__}. Convert "
             "it, with control.ss(system) or system.to_ss(), or pass the matrices to Problem.from_model."
         )
     period = _period(system, as_sample_time(dt, "dt"))
-    model = as_model(system.A, system.B, None)
-    A, B = model[:, : len(model)], model[:, len(model) : -1]
+    model = as_model(system.A, system.B, c)
+    A, held = np.hsplit(model, [len(model)])
     if period is not None and _is_continuous(system):
-        A, B = sampled(A, B, period)
-    return System(A, B, period, getattr(system, "state_labels", None), getattr(system, "input_labels", None))
+        A, held = sampled(A, held, period)
+    names = getattr(system, "state_labels", None), getattr(system, "input_labels", None)
+    return System(A, held[:, :-1], None if c is None else held[:, -1], period, *names)

@@ -5,52 +5,33 @@
 # %% ../../nbs/internals/problem/lowering.ipynb #f82e1661
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._common.arguments import Array, as_array
 from .._common.display import format_numbers
+from .._geometry.hulls import centered_frame, find_frame
 from .._identify.identification import disturbance_slabs, identify, on_states_and_inputs
-from .._identify.regression import apply_affine
 from .._identify.thinning import check_thinning
-from .implied import Dynamics
-from .limits import strictly_inside
-from .model_set import ModelSet
-from .operating_point import deepest_equilibrium, search_box
-from .rows import unit_rows
-from .scaling import Scaling
-from .schedule import corners_of
+from .implied import Dynamics, rough_units
+from .limits import corners_of, extents, strictly_inside, unit_rows
 from .stand_ins import WorkingLimits, needs_stand_ins, stand_in_distances, within_box
-from .statement import Statement, check_sizes, extents
-from ddrci._problem.whole_state import (
-    all_of,
-    control_limits_of,
-    parts_of,
-    whole_disturbance,
-    whole_models,
-    whole_state_limits,
-)
+from .statement import Statement, check_sizes
+from .._proof.core_problem import CoreProblem, all_of, control_rows, state_rows, with_kept_states
+from .._proof.model_set import ModelSet, apply_affine
+from ..data import Data
 from ..errors import InvalidInput
 from ..fit import check_informative
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['Core', 'lower', 'scaled_core']
+__all__ = ['Core', 'whole_models', 'Lowered', 'lower', 'Scaling', 'scaled_core']
 
-# %% ../../nbs/internals/problem/lowering.ipynb #b3c5cef2
-class Core(NamedTuple):
-    "A problem in the whole state."
-
-    models: ModelSet
-    disturbance: Polytope
-    state_limits: Polytope
-    input_limits: Polytope
-    control_limits: Polytope  # On (x, u): the input, joint and rate limits
-    operating_point: tuple[Array, Array]
-    working_limits: WorkingLimits
-    scaling: Scaling
-    identified: ModelSet | None = None  # The models of a log, on all its regressors
+# %% ../../nbs/internals/problem/lowering.ipynb #be099a08
+Core = CoreProblem[Polytope]
 
 # %% ../../nbs/internals/problem/lowering.ipynb #446f8801
 _BEYOND_THE_LOG = 100  # Times the range of the log
@@ -72,30 +53,103 @@ def _models(statement: Statement) -> tuple[ModelSet, ModelSet | None]:
     identified = identify(data, slabs, offset)
     if data.every > 1 and statement.estimate is None:
         check_thinning(data, offset, np.ptp(statement.disturbance.bounds, axis=0) / 2)
-    return on_states_and_inputs(identified, data, corners), identified
+    return _with_constants(on_states_and_inputs(identified, data, corners), data, statement.disturbance), identified
+
+
+def _with_constants(models: ModelSet, data: Data, disturbance: Polytope) -> ModelSet:
+    "`models`, with the exact row x⁺ = x for each state that is undisturbed and never moves in the log."
+    constant = (data.X_plus == data.X).all(axis=1) & ~disturbance.bounds.any(axis=0)
+    if not constant.any():
+        return models
+    center = np.where(constant[:, None], np.eye(*models.center.shape), models.center)
+    return replace(models, center=center, E=models.E * ~constant[:, None])
+
+# %% ../../nbs/internals/problem/lowering.ipynb #22380aca
+def whole_models(statement: Statement, models: ModelSet) -> ModelSet:
+    "`models`, which predict what is measured from (y, η, u, 1), with the known rows added."
+    memory, rows = statement.memory_filter, np.zeros((0, len(statement.parts.plant) + 1))
+    if memory is not None:
+        from_y, from_u = np.hsplit(memory.G, [len(statement.state_names)])
+        rows = np.c_[from_y, memory.F, from_u, memory.g]
+    return with_kept_states(statement.parts, models, rows)
+
+
+def _whole_sets(statement: Statement) -> tuple[Polytope, Polytope, Polytope]:
+    "The disturbance, the state limits and the control limits."
+    parts, inputs = statement.parts, statement.input_limits
+    rates = None if statement.rate_limits is None else Polytope.box(*statement.rate_limits.T)
+    controls = Polytope(*control_rows(parts, inputs, statement.joint_limits, rates))
+    if len(parts.state) == len(parts.measured):
+        return statement.disturbance, statement.state_limits, controls
+    embedding, box = parts.state @ parts.measured.T, statement.disturbance.geometry.box
+    disturbance = embedding @ statement.disturbance if box is None else Polytope.box(*box @ embedding.T)
+    return disturbance, Polytope(*state_rows(parts, statement.state_limits, inputs)), controls
+
+# %% ../../nbs/internals/problem/lowering.ipynb #4e18978f
+_FAR = 1e3  # A limit this many rough units from the anchor does not count
+_NO_LIMIT = 1e15  # Wider limits than this say nothing about a channel's size
+_OPEN_SIDE = 10  # An open side is closed this many rough units from the anchor
+
+
+def _search_box(model: Array, ends: Array, anchor: Array, spread: Array | None) -> Array:
+    "The low and high ends of (x, u) between which to look. `spread` is the range of the log, if there is one."
+    n, anchor = len(model), np.clip(anchor, *ends)
+    plant = Dynamics(model[:, :n], model[:, n:-1], np.zeros(n))
+    widths = np.where(ends[1] - ends[0] < _NO_LIMIT, ends[1] - ends[0], np.inf)
+    units = rough_units(plant, widths, np.ones(len(anchor))) if spread is None else spread
+    open_sides = np.abs(ends - anchor) > _FAR * units
+    return np.where(open_sides, anchor + _OPEN_SIDE * np.outer([-1, 1], units), ends)
+
+# %% ../../nbs/internals/problem/lowering.ipynb #6f78e493
+def _rest_points(model: Array, box: Array) -> tuple[Array, Array, bool]:
+    "The rest point nearest the middle of `box`, the directions to the others, and whether it truly is at rest."
+    n, middle, scale = len(model), box.mean(axis=0), (box[1] - box[0]) / 2
+    rest = (model[:, :-1] - np.eye(n, len(scale))) * scale / scale[:n, None]
+    drift = (apply_affine(model, middle) - middle[:n]) / scale[:n]
+    step = np.linalg.lstsq(rest, -drift, rcond=1e-10)[0]
+    along = scale[:, None] * null_space(rest, rcond=1e-10)
+    return middle + scale * step, along, np.allclose(rest @ step, -drift, atol=1e-8)
+
+
+def _deepest_equilibrium(model: Array, limits: Polytope, box: Array) -> Array:
+    "The point z = (x, u) with x = model (z, 1) that is furthest from `limits`, which lie within `box`."
+    point, along, at_rest = _rest_points(model, box)
+    A, b = limits.A @ along, limits.b - limits.A @ point
+    frame = find_frame(A, b)
+    if at_rest and not isinstance(frame, str) and (A @ frame.center < b).all():
+        frame = centered_frame(A, b, frame.center, 1e-7) or frame
+        return point + along @ frame.center
+    x, u = map(format_numbers, np.split(point, [len(model)]))
+    raise InvalidInput(
+        "The limits exclude every operating point: no input within its limits holds the model at rest strictly within "
+        f"the state limits. The nearest rest point is x = {x}, u = {u}. "
+        "Move or widen the limits to include a point where the plant can stay."
+    )
 
 # %% ../../nbs/internals/problem/lowering.ipynb #c884687b
 def _logged_points(statement: Statement) -> Array | None:
     "The channels of z over the log, as rows."
     if (data := statement.data) is None:
         return None
-    last = data.U[: len(parts_of(statement).last_input)]
+    last = data.U[: len(statement.parts.last_input)]
     return np.vstack([data.X, data.memory_states, last, data.U])
 
 
 def _chosen_point(statement: Statement, model: Array, limits: Polytope, ends: Array) -> Array:
     logged, exogenous = _logged_points(statement), statement.exogenous_limits
-    if not statement.offset and (exogenous is None or not exogenous.bounds.sum(axis=0).any()):
-        return np.zeros(limits.dimension)
+    origin = np.zeros(limits.dimension)
+    rests_at_zero = not statement.offset and (exogenous is None or not exogenous.bounds.sum(axis=0).any())
+    if rests_at_zero and (strictly_inside(limits, origin) or (logged is not None and (limits.b < 0).any())):
+        return origin
     if logged is None:
-        box = search_box(model, ends, np.zeros(limits.dimension), None)
+        box = _search_box(model, ends, origin, None)
     else:
-        box = search_box(model, ends, logged.mean(axis=1), np.ptp(logged, axis=1))
-    return deepest_equilibrium(model, within_box(limits, *box), box)
+        box = _search_box(model, ends, logged.mean(axis=1), np.ptp(logged, axis=1))
+    return _deepest_equilibrium(model, within_box(limits, *box), box)
 
 # %% ../../nbs/internals/problem/lowering.ipynb #37e42d66
 def _given_point(statement: Statement, x: Array, u: Array) -> Array:
-    parts, memory = parts_of(statement), statement.memory_filter
+    parts, memory = statement.parts, statement.memory_filter
     if len(x) != len(parts.state):
         y = as_array(x, "The operating state", (len(parts.measured),))
         x = np.concatenate([y, [] if memory is None else memory.at_rest(y, u), u[: len(parts.last_input)]])
@@ -105,12 +159,7 @@ def _given_point(statement: Statement, x: Array, u: Array) -> Array:
 def _check_inside(statement: Statement, name: str, limits: Polytope, point: Array) -> None:
     if strictly_inside(limits, point):
         return
-    if statement.operating_point is not None:
-        remedy = "move the point"
-    elif statement.data is None:
-        remedy = "give operating_point=(x, u), a point where the plant can rest"
-    else:
-        remedy = "use offset=True if the plant does not rest at zero"
+    remedy = "move the point" if statement.operating_point else "use offset=True if the plant does not rest at zero"
     raise InvalidInput(
         f"The operating point {format_numbers(point)} is not strictly inside {name}. Widen them, or {remedy}."
     )
@@ -118,13 +167,8 @@ def _check_inside(statement: Statement, name: str, limits: Polytope, point: Arra
 # %% ../../nbs/internals/problem/lowering.ipynb #10a72053
 def _sure_dynamics(models: ModelSet, drive: Array) -> Dynamics:
     n, width = models.center.shape
-    middle = models if models.schedule is None else models.at(models.schedule.middle)
-    columns = middle.R.T[:-1]
-    spread = np.zeros((models.E.shape[1], width - 1))
-    for i, cell in enumerate(middle.cells):
-        spread[i] = np.maximum(cell.maximize(columns)[0], cell.maximize(-columns)[0])
     change = models.center[:, :-1] - np.eye(n, width - 1)
-    model = np.where(np.abs(change) > np.abs(models.E) @ spread, change, 0) + np.eye(n, width - 1)
+    model = np.where(np.abs(change) > models.spread[:, :-1], change, 0) + np.eye(n, width - 1)
     return Dynamics(model[:, :n], model[:, n:], drive)
 
 # %% ../../nbs/internals/problem/lowering.ipynb #07b0ba78
@@ -140,7 +184,7 @@ def _working_ends(
         return ends
     typical = np.ones(len(point)) if logged is None else _TYPICAL * np.ptp(logged, axis=1)
     about_point = Polytope(limits.A, limits.b - limits.A @ point)
-    computed = parts_of(statement).memory.sum(axis=0) > 0
+    computed = statement.parts.memory.sum(axis=0) > 0
     distances = stand_in_distances(_sure_dynamics(models, drive), stated, about_point, typical, computed)
     return np.where(distances < stated, point + distances * [[-1], [1]], ends)
 
@@ -162,7 +206,7 @@ def _working_limits(
 def _operating_point(statement: Statement, model: Array, limits: Polytope, ends: Array) -> Array:
     given = statement.operating_point
     point = _chosen_point(statement, model, limits, ends) if given is None else _given_point(statement, *given)
-    parts = parts_of(statement)
+    parts = statement.parts
     y, u = parts.measured @ point, parts.input @ point
     _check_inside(statement, "state_limits", statement.state_limits, y)
     _check_inside(statement, "input_limits", statement.input_limits, u)
@@ -172,26 +216,48 @@ def _operating_point(statement: Statement, model: Array, limits: Polytope, ends:
     return point
 
 
-def lower(statement: Statement) -> Core:
-    "The core of a statement."
-    parts, inputs = parts_of(statement), statement.input_limits
+class Lowered(NamedTuple):
+    core: Core
+    working_limits: WorkingLimits
+    scaling: Scaling
+    identified: ModelSet | None  # The models of a log, on all its regressors
+
+
+def lower(statement: Statement) -> Lowered:
+    "The core of a statement, and what the design methods need beside it."
+    parts, inputs = statement.parts, statement.input_limits
     n = len(parts.state)
-    check_sizes(len(parts.measured), len(parts.input), n - len(parts.measured))
+    check_sizes(len(parts.measured), len(parts.input), n - len(parts.measured), known=statement.data is None)
     models, identified = _models(statement)
-    models, disturbance = whole_models(statement, models), whole_disturbance(statement)
-    states, controls = whole_state_limits(statement), control_limits_of(statement)
-    limits = all_of((parts.state, states), (np.eye(controls.dimension), controls))
+    models = whole_models(statement, models)
+    disturbance, states, controls = _whole_sets(statement)
+    limits = Polytope(*all_of((parts.state, states), (np.eye(controls.dimension), controls)))
     ends = np.hstack([extents(states), extents(inputs)])
 
     model = models.center.copy()
     model[:, -1] += disturbance.geometry.center
     point = _operating_point(statement, model, limits, ends)
+    core = Core(models, disturbance, states, inputs, controls, (point[:n], point[n:]))
 
     drive = np.abs(apply_affine(model, point) - point[:n]) + np.ptp(disturbance.bounds, axis=0) / 2
     working_ends = _working_ends(statement, models, drive, limits, ends, point)
     working = _working_limits(states, inputs, controls, ends, working_ends)
     scaling = Scaling(point[:n], *(np.ptp(extents(each), axis=0) / 2 for each in working[:2]))
-    return Core(models, disturbance, states, inputs, controls, (point[:n], point[n:]), working, scaling, identified)
+    return Lowered(core, working, scaling, identified)
+
+# %% ../../nbs/internals/problem/lowering.ipynb #5ee4a5de
+class Scaling(NamedTuple):
+    "The way back from scaled coordinates."
+
+    origin: Array  # The operating state
+    state: Array  # The unit of each state
+    input: Array  # The unit of each input
+
+    def unscaled_set(self, scaled: Polytope) -> Polytope:
+        return scaled.transformed(np.diag(self.state), self.origin)
+
+    def unscaled_gain(self, K: Array) -> Array:
+        return self.input[:, None] * K / self.state
 
 # %% ../../nbs/internals/problem/lowering.ipynb #263c05e3
 def _unit_form(limits: Polytope, origin: Array, scale: Array) -> Polytope:
@@ -199,21 +265,13 @@ def _unit_form(limits: Polytope, origin: Array, scale: Array) -> Polytope:
     return Polytope(F, np.ones(len(F))) if len(F) else Polytope(np.zeros((1, len(origin))), [1])
 
 
-def scaled_core(core: Core) -> Core:
-    (x, u), (_, state_unit, input_unit) = core.operating_point, core.scaling
-    point, units, n = np.r_[x, u], np.r_[state_unit, input_unit], len(x)
-    states = _unit_form(core.working_limits.states, x, state_unit)
-    inputs = _unit_form(core.working_limits.inputs, u, input_unit)
+def scaled_core(core: Core, working: WorkingLimits, scaling: Scaling) -> Core:
+    (x, u), n = core.operating_point, core.n
+    point, units = np.r_[x, u], np.r_[scaling.state, scaling.input]
+    states, inputs = _unit_form(working.states, x, scaling.state), _unit_form(working.inputs, u, scaling.input)
     rows = unit_rows(core.control_limits, point, units)
     rows = rows[rows[:, :n].any(axis=1) & rows[:, n:].any(axis=1)]
     rows = np.vstack([np.c_[np.zeros((len(inputs.A), n)), inputs.A], rows])
-    return Core(
-        core.models.rescaled(point, units),
-        core.disturbance.transformed(np.diag(1 / state_unit)),
-        states,
-        inputs,
-        Polytope(rows, np.ones(len(rows))),
-        (0 * x, 0 * u),
-        WorkingLimits(states, inputs, core.working_limits.stand_ins),
-        Scaling(0 * x, np.ones(n), np.ones(len(u))),
-    )
+    disturbance = core.disturbance.transformed(np.diag(1 / scaling.state))
+    controls = Polytope(rows, np.ones(len(rows)))
+    return Core(core.models.rescaled(point, units), disturbance, states, inputs, controls, (0 * x, 0 * u))

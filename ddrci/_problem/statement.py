@@ -6,22 +6,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._common.arguments import Array, as_array, as_count, as_vector, by_name
+from .._common.capacity import MAX_INPUTS, MAX_LOG_INPUTS, MAX_LOG_STATES, MAX_STATES
 from .._identify.estimates import Estimate, estimate_bound
 from .._identify.memory import MemoryFilter, add_memory
-from .limits import MAX_INPUTS, MAX_STATES, MAX_TRANSITIONS, as_limits, as_set
+from .limits import as_limits, as_set, extents
+from .._proof.core_problem import Parts
 from ..data import Data
 from ..errors import InvalidInput
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['Statement', 'check_sizes', 'extents', 'read_limits', 'read_disturbance', 'logged_statement', 'restated']
+__all__ = ['Statement', 'check_sizes', 'read_limits', 'read_disturbance', 'logged_statement', 'restated']
 
 # %% ../../nbs/internals/problem/statement.ipynb #c57e95d7
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,19 +46,41 @@ class Statement:
     memory_filter: MemoryFilter | None = None
     operating_point: tuple[Array, Array] | None = None  # Its state is the measured one or the whole one
     sample_time: float | None = None  # Of one step of control
+    delay: int = 0  # In service, each input acts this many steps after it is chosen
 
-# %% ../../nbs/internals/problem/statement.ipynb #410d2aa7
-def check_sizes(measured: int, inputs: int, added: int = 0) -> None:
-    "`added` counts the states that memory and rate limits bring."
-    if not (1 <= measured <= MAX_STATES and inputs <= MAX_INPUTS):
-        raise InvalidInput(
-            f"There are {measured} states and {inputs} inputs; ddrci takes 1 to {MAX_STATES} states and up to "
-            f"{MAX_INPUTS} inputs. If the log lies on its side, transpose it; otherwise split the plant."
+    @cached_property
+    def parts(self) -> Parts:
+        "Where each part lies in (whole state, u)."
+        memory = 0 if self.memory_filter is None else self.memory_filter.size
+        sizes = len(self.state_names), memory, len(self.input_names)
+        return Parts.of(*sizes, rates=self.rate_limits is not None, delay=self.delay > 0)
+
+    @property
+    def whole_names(self) -> tuple[str, ...]:
+        "The names of the whole state."
+        memory = (f"memory {k + 1}" for k in range(len(self.parts.memory)))
+        last = (f"last {name}" for name in self.input_names[: len(self.parts.last_input)])
+        return (*self.state_names, *memory, *last)
+
+# %% ../../nbs/internals/problem/statement.ipynb #9ae487d2
+def check_sizes(measured: int, inputs: int, added: int = 0, known: bool = False) -> None:
+    "`added` counts the states that memory, delay and rate limits bring."
+    states, most_inputs = (MAX_STATES, MAX_INPUTS) if known else (MAX_LOG_STATES, MAX_LOG_INPUTS)
+    source = "for a known plant" if known else "from a log"
+    if not (1 <= measured <= states and inputs <= most_inputs):
+        way_out = (
+            "Reduce or split the plant."
+            if known
+            else "If the log lies on its side, transpose it; otherwise split the plant."
         )
-    if measured + added > MAX_STATES:
         raise InvalidInput(
-            f"Memory and rate limits add {added} states to the {measured} that are measured, and ddrci takes "
-            f"{MAX_STATES} in all. Use less memory, drop the rate limits, or split the plant."
+            f"There are {measured} states and {inputs} inputs; {source} ddrci takes 1 to {states} states and up to "
+            f"{most_inputs} inputs. {way_out}"
+        )
+    if measured + added > states:
+        raise InvalidInput(
+            f"Memory, delay and rate limits add {added} states to the {measured} that are measured, and {source} "
+            f"ddrci takes {states} in all. Use less memory, drop the delay and the rate limits, or split the plant."
         )
 
 # %% ../../nbs/internals/problem/statement.ipynb #42e17929
@@ -68,12 +92,6 @@ def _as_rates(value: Any, names: tuple[str, ...]) -> Array | None:
     if ((rates[:, 0] >= 0) | (rates[:, 1] <= 0)).any():
         raise InvalidInput("rate_limits must let each input both fall and rise. Give a range with 0 inside it.")
     return rates if np.isfinite(rates).any() else None
-
-
-def extents(limits: Polytope) -> Array:
-    "The low and high ends of each channel, as two rows; infinite where there is no limit."
-    axes = np.eye(limits.dimension)
-    return np.array([-limits.geometry.extent(-axes), limits.geometry.extent(axes)]).reshape(2, limits.dimension)
 
 # %% ../../nbs/internals/problem/statement.ipynb #628d7a6d
 def _signal_limits(value: Any, argument: str, names: tuple[str, ...]) -> Polytope | None:
@@ -102,9 +120,21 @@ def read_limits(
         "exogenous_limits": lambda value: _signal_limits(
             value, "exogenous_limits", data.exogenous_names if data else ()
         ),
+        "delay": lambda value: _as_delay(value, inputs),
         "operating_point": lambda value: None if value is None else _as_point(value, states, inputs),
     }
     return {name: read(given[name]) for name, read in readers.items() if name in given}
+
+
+def _as_delay(value: Any, inputs: tuple[str, ...]) -> int:
+    delay = as_count(value, "delay", 0)
+    if delay > 1:
+        raise InvalidInput(
+            f"delay must be 0 or 1 control steps, not {delay}. Take steps that are as long as the delay."
+        )
+    if delay and not inputs:
+        raise InvalidInput("A plant without inputs has nothing to delay. Leave out delay.")
+    return delay
 
 
 def _as_point(value: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> tuple[Array, Array]:
@@ -146,11 +176,14 @@ def read_disturbance(
     return {"disturbance": as_set(value, "disturbance", len(names), flat=True, names=names), "estimate": estimate}
 
 # %% ../../nbs/internals/problem/statement.ipynb #407999ce
+_MAX_TRANSITIONS = 10_000_000
+
+
 def _check_log(data: Any, memory: Any) -> None:
     if not isinstance(data, Data):
         raise InvalidInput(f"data must be a Data, not {type(data).__name__}. Use Data(x, u) or read_log(...).")
-    if data.T > MAX_TRANSITIONS:
-        raise InvalidInput(f"The log has {data.T:,} transitions; the limit is {MAX_TRANSITIONS:,}. Use a part.")
+    if data.T > _MAX_TRANSITIONS:
+        raise InvalidInput(f"The log has {data.T:,} transitions; the limit is {_MAX_TRANSITIONS:,}. Use a part.")
     check_sizes(data.n, data.m, 0 if isinstance(memory, str) and memory == "auto" else as_count(memory, "memory", 0))
     if (signals := data.parameter_names + data.exogenous_names) and (memory or data.every > 1):
         feature = "memory" if memory else "thinning (every)"
@@ -161,22 +194,10 @@ def _check_log(data: Any, memory: Any) -> None:
     if len(data.memory_states):
         raise InvalidInput("This Data already holds a memory. Pass the log as it was read, with memory=.")
 
-# %% ../../nbs/internals/problem/statement.ipynb #537859ae
-def _settled_by_log(value: Any, logged: Array) -> Any:
-    if len(logged) == 2 and isinstance(value, list | np.ndarray):
-        with suppress(InvalidInput):
-            low, high = as_array(value, "limits", (2, 2)).T
-            middle = np.median(logged, axis=1)
-            if (low < middle).all() and (middle < high).all():
-                return Polytope.box(low, high)
-    return value
-
 # %% ../../nbs/internals/problem/statement.ipynb #7d2e67d5
 def logged_statement(data: Data, disturbance: Any, margin: Any, offset: bool, memory: Any, **limits: Any) -> Statement:
     "The statement of `Problem(data, ...)`."
     _check_log(data, memory)
-    limits["state_limits"] = _settled_by_log(limits["state_limits"], data.X)
-    limits["input_limits"] = _settled_by_log(limits["input_limits"], data.U)
     fields = read_limits(limits, data.state_names, data.input_names, data)
     memory_filter, data = add_memory(data, memory, offset) if memory else (None, data)
     return Statement(
@@ -211,4 +232,8 @@ def restated(statement: Statement, changes: dict[str, Any]) -> Statement:
         fields |= read_disturbance(changes["disturbance"], changes.get("margin"), names, data, statement.offset)
     elif "margin" in changes:
         fields |= _with_margin(statement, changes["margin"])
-    return replace(statement, **fields)
+    changed = replace(statement, **fields)
+    if "operating_point" not in changes and statement.operating_point and changed.whole_names != statement.whole_names:
+        x, u = statement.operating_point
+        return replace(changed, operating_point=(x[: len(names)], u))
+    return changed

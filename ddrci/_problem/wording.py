@@ -9,9 +9,9 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._common.display import format_numbers
-from .lowering import Core
-from .statement import Statement, extents
-from .whole_state import parts_of, whole_names
+from .limits import extents, strictly_inside
+from .lowering import Lowered
+from .statement import Statement
 from ..polytope import Polytope
 
 # %% auto #0
@@ -70,6 +70,8 @@ def _signals(statement: Statement) -> list[str]:
         parts.append(f"the exogenous signals within their limits ({ranges})")
     if data is not None and data.every > 1:
         parts.append(f"each input held for {data.every} samples and the limits checked at those instants")
+    if statement.delay:
+        parts.append("each input applied exactly one step after the measurement that it answers")
     return parts
 
 # %% ../../nbs/internals/problem/wording.ipynb #98c08e1c
@@ -83,12 +85,12 @@ def assumptions_of(statement: Statement) -> str:
     return ", ".join([_plant(statement), *_signals(statement), f"{what} always within {within}{estimated}"])
 
 # %% ../../nbs/internals/problem/wording.ipynb #01775991
-def _stand_in_notes(statement: Statement, core: Core) -> list[str]:
-    working = core.working_limits
-    shown = working.stand_ins.any(axis=0) & ~parts_of(statement).memory.any(axis=0)
+def _stand_in_notes(statement: Statement, lowered: Lowered) -> list[str]:
+    working = lowered.working_limits
+    shown = working.stand_ins.any(axis=0) & ~statement.parts.memory.any(axis=0)
     if not shown.any():
         return []
-    names = np.array(whole_names(statement) + statement.input_names)
+    names = np.array(statement.whole_names + statement.input_names)
     ends = np.hstack([extents(working.states), extents(working.inputs)])
     ranges = _ranges(ends[:, shown], tuple(names[shown]))
     return [f"stand-in limits keep the set bounded where yours are absent or out of reach: {ranges}"]
@@ -109,8 +111,15 @@ def _extrapolation_notes(limits: Polytope | None, names: tuple[str, ...], logged
     ]
 
 
-def notes_of(statement: Statement, core: Core) -> tuple[str, ...]:
-    notes = _stand_in_notes(statement, core)
+def notes_of(statement: Statement, lowered: Lowered) -> tuple[str, ...]:
+    notes, (x, u) = _stand_in_notes(statement, lowered), lowered.core.operating_point
+    has_room = all(
+        strictly_inside(each, np.zeros(each.dimension))
+        for each in (lowered.core.state_limits, lowered.core.control_limits)
+    )
+    if not (statement.offset or has_room):
+        point = f"x = {format_numbers(x[: len(statement.state_names)])}, u = {format_numbers(u)}"
+        notes.append(f"the limits leave no room around the origin, so a gain acts about {point}")
     if statement.memory_filter is not None:
         notes += statement.memory_filter.describe()
     if (data := statement.data) is not None:
@@ -136,8 +145,11 @@ def _limit_rows(statement: Statement) -> list[tuple[str, str]]:
     return [*rows, ("disturbance", describe_limits(statement.disturbance, states))]
 
 # %% ../../nbs/internals/problem/wording.ipynb #20fdd94e
-def summary_of(statement: Statement, core: Core) -> tuple[str, list[tuple[str, str]]]:
+def summary_of(statement: Statement, lowered: Lowered) -> tuple[str, list[tuple[str, str]]]:
+    core = lowered.core
     rows, (x, u) = _limit_rows(statement), core.operating_point
+    if statement.delay:
+        rows.append(("delay", "each input acts one step after it is chosen"))
     if statement.estimate is not None:
         rows.append(("estimated", statement.estimate.describe()))
     if statement.memory_filter is not None:
@@ -152,4 +164,4 @@ def summary_of(statement: Statement, core: Core) -> tuple[str, list[tuple[str, s
             ("operating point", f"x = {format_numbers(x[: len(statement.state_names)])}, u = {format_numbers(u)}")
         )
     title = f"Problem from {source}" + (", with an offset" if statement.offset else "")
-    return title, rows + [("note", note) for note in notes_of(statement, core)]
+    return title, rows + [("note", note) for note in notes_of(statement, lowered)]
