@@ -5,6 +5,7 @@
 # %% ../nbs/03a_data.ipynb #456e2cb5
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ._common.arguments import Array
 from ._common.display import Summary
+from ._common.even_steps import relabelling_notes
 from ._common.frozen import Frozen
 from ._common.samples import LABELS, MATRICES, check_fields, check_not_relabelled, fields_of_run, joined_fields
 from .errors import InvalidInput
@@ -112,7 +114,12 @@ class Data(Summary, Frozen):
             fields["unthinned"] = self.unthinned.replace(**{name: changes[name] for name in labels})
         if np.shape(changes.get("X", self.X))[-1:] != (self.T,):
             del fields["positions"]
-        return self.from_matrices(**fields | changes)
+        if "sample_time" in changes:
+            fields["time_unit"] = ""
+        data = self.from_matrices(**fields | changes)
+        for note in relabelling_notes(self.sample_time, self.time_unit, data.sample_time):
+            warnings.warn(note, stacklevel=2)
+        return data
 
     @property
     def n(self) -> int:

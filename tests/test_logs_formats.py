@@ -3,6 +3,7 @@
 import gzip
 import io
 import itertools
+import json
 import re
 import warnings
 from pathlib import Path
@@ -14,6 +15,8 @@ import pytest
 from scipy.io import savemat
 
 from ddrci import InvalidInput, read_log
+from ddrci._readers.columns import guess_columns, list_columns
+from ddrci._readers.formats import open_tables
 
 N = 40
 RNG = np.random.default_rng(0)
@@ -130,6 +133,14 @@ NAMED = {
     "date and clock": csv(FRAME.assign(time=STAMPS.dt.strftime("%H:%M:%S.%f"), date=STAMPS.dt.strftime("%d/%m/%Y"))),
     "stamp among spaces": csv(FRAME.assign(time=STAMPS)).replace(",", " "),
     "on its side": csv(FRAME.T, index=True, header=False),
+    **{f"JSON {form}": FRAME.to_json(orient=form) for form in ("columns", "records", "split", "table")},
+    "JSON lines": FRAME.to_json(orient="records", lines=True),
+    "JSON lists": json.dumps({"rig": "3", **FRAME.assign(time=STAMPS.astype(str)).to_dict("list")}, indent=1),
+    "JSON lists within": json.dumps({"rig": {"gains": [1, 2], "log": FRAME.to_dict("list")}}),
+    "JSON records within": json.dumps({"rate": 4, "samples": FRAME.to_dict("records")}),
+    "JSON rows": json.dumps([list(FRAME), *FRAME.to_numpy().tolist()]),
+    "units in brackets first": "[s],[V],[m],[rpm]\n" + CSV,
+    "single quotes": "'time','pump','level','speed'\n" + BODY,
     "gzip": gzip.compress(CSV.encode()),
     **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page in the title": ("Prüfstand °C\n" + GERMAN).encode("cp1252"),
@@ -393,6 +404,126 @@ def test_oscilloscopes(tmp_path, header, asked, names):
     assert (data.state_names, data.sample_time) == (names, 0.25)
 
 
+@pytest.mark.parametrize("x_columns", ["No", "One"])
+@pytest.mark.parametrize(("key", "last"), [("Delta_X", "1,25"), ("X0", "0,5"), ("Time", "09:54:01")])
+def test_labview_channels_with_their_own_times(tmp_path, x_columns, key, last):
+    path = write(tmp_path, re.sub(rf"(?m)^({key}(\t[^\t\r]+){{3}}\t)[^\r]+", rf"\g<1>{last}", lvm(x_columns)))
+    for time in (None, 0):
+        with pytest.raises(InvalidInput, match="speed were sampled at different times"):
+            check(path, time=time)
+    assert read_log(path, "level", "pump").sample_time == 0.25
+    assert read_log(path, "speed", ()).sample_time == (1.25 if key == "Delta_X" else 0.25)
+
+
+def rigol(increment, channels):
+    names = "".join(f"CH{k + 1}," for k in range(channels.shape[1]))
+    rows = "".join(f"{k + 22},{','.join(map('{:e}'.format, row))},\r\n" for k, row in enumerate(channels))
+    return f"X,{names}Start,Increment,\r\nSequence,{'Volt,' * channels.shape[1]}-3.5e-03,{increment},\r\n{rows}"
+
+
+def test_rigol(tmp_path):
+    fast = write(tmp_path, rigol("5e-06", np.c_[U, X]), "fast.csv")
+    data = check(fast, ["CH2", "ch3"], 1)
+    assert (data.sample_time, data.time_unit, data.input_names) == (5e-6, "s", ("CH1",))
+    with pytest.raises(InvalidInput, match="different time steps"):
+        read_log([fast, write(tmp_path, rigol("1e-05", np.c_[U, X]))], "CH2", "CH1")
+    assert np.array_equal(read_log(write(tmp_path, rigol("5e-06", U)), "CH1", ()).X.T, U[:-1])
+
+
+def tektronix(source, values, interval=0.002):
+    settings = [f"Record Length,{N:e},", f"Sample Interval,{interval:e},", "Trigger Point,1.25e+03,", ",,", ",,"]
+    settings += [f"Source,{source},", "Vertical Units,V,", "Vertical Scale,2.0e-01,", "Firmware Version,FV:v22.16,"]
+    settings += [",,"] * (N - len(settings))
+    return [f"{settings[k]},{(k - 5) * interval:17.12f},{values[k]:10.5f}," for k in range(N)]
+
+
+def test_tektronix(tmp_path):
+    data = read_log(write(tmp_path, "\n".join(tektronix("CH2", X[:, 0]))), "CH2", ())
+    assert np.array_equal(data.X[0], X[:-1, 0]) and (data.sample_time, data.time_unit) == (0.002, "s")
+    blocks = [tektronix("CH1", U[:, 0]), tektronix("CH2", X[:, 0]), tektronix("CH4", X[:, 1])]
+    check(write(tmp_path, "\n".join(map(",".join, zip(*blocks, strict=True)))), ["CH2", "CH4"], "CH1")
+    blocks[2] = tektronix("CH4", X[:, 1], 0.004)
+    with pytest.raises(InvalidInput, match="different times"):
+        check(write(tmp_path, "\n".join(map(",".join, zip(*blocks, strict=True)))), ["CH2", "CH4"], "CH1")
+
+
+@pytest.mark.parametrize("names", [("x", "x'"), ("x'", "x''"), ("x", 'x"'), ("x", "x′")])
+def test_a_prime_is_part_of_a_name(tmp_path, names):
+    assert check(write(tmp_path, f"t,pump,{','.join(names)}\n{BODY}"), names).state_names == names
+    with pytest.raises(InvalidInput, match="has no column"):
+        read_log(write(tmp_path, f"t,pump,{names[0]},z\n{BODY}"), names[1], "pump")
+
+
+@pytest.mark.parametrize("save", [save_7, save_7_3])
+def test_simulink_blocks_variables_and_arrays(tmp_path, save):
+    time = FRAME.time.to_numpy()
+
+    def to_workspace(values, block):
+        return {"time": time, "signals": {"values": values, "dimensions": 1, "label": ""}, "blockName": f"rig/{block}"}
+
+    save(path := tmp_path / "log.mat", {"tank": to_workspace(X, "Sensors"), "pump": to_workspace(U, "To\nWorkspace1")})
+    assert check(path, "tank").input_names == ("pump",)
+    assert check(path, "Sensors", "To Workspace1").time_unit == "s"
+    check(path, "rig/Sensors", "rig/To Workspace1")
+    outports = [{"values": values, "label": "", "blockName": f"rig/{name}"} for name, values in (("y", X), ("pump", U))]
+    save(path, {"yout": {"time": time, "signals": outports}})
+    check(path, "y")
+    save(path, {"tank": np.c_[time, X], "pump": np.c_[time, U]})
+    assert check(path, "tank").sample_time == 0.25 and check(path, ["tank2", "tank3"], "pump2").m == 1
+    save(path, {"tank": np.c_[time, X], "pump": np.c_[2 * time, U]})
+    with pytest.raises(InvalidInput, match="different times"):
+        check(path, "tank")
+
+
+def test_dspace_paths_in_quotes(tmp_path):
+    paths = {'"Tank"/"level"/"Out1"': X[:, 0], '"Motor"/"speed"/"Out1"': X[:, 1], '"Motor"/"pump"/"Out1"': U[:, 0]}
+    signals = [{"Name": f'"Model Root"/{path}', "Data": data, "XIndex": 1} for path, data in paths.items()]
+    save_7(path := tmp_path / "log.mat", {"rec": {"X": {"Data": FRAME.time.to_numpy()}, "Y": signals}})
+    assert check(path, [1, 2], 3).state_names == ("level", "speed")
+    check(path, ["Tank/level/Out1", "Motor/speed"], 'Model Root"/"Motor"/"pump"/"Out1')
+    with pytest.raises(InvalidInput, match="fits several columns"):
+        check(path, "Out1")
+
+
+def test_json_runs_and_matrices(tmp_path):
+    rows = FRAME.to_numpy()
+    runs = {"fast-forward": rows.tolist(), "slow-forward": (rows[:10] + [50, 0, 0, 0]).tolist(), "fast-backward": []}
+    path = write(tmp_path, json.dumps({**runs, "sysid": True, "test": "Simple"}))
+    data = read_log(path, ["position", "speed"], "volts")
+    assert np.array_equal(data.X.T, np.r_[X[:-1], X[:9]]) and (data.sample_time, data.time_unit) == (0.25, "s")
+    check(path, ["position", "velocity"], "voltage", sheet="fast-forward")
+    assert read_log(write(tmp_path, json.dumps(runs)), [2, 3], 1).T == N + 8
+    check(write(tmp_path, json.dumps({"x": X.tolist(), "pump": U.tolist()})), "x")
+    check(
+        write(tmp_path, json.dumps([{"x": x.tolist(), "pump": u[0]} for x, u in zip(X, U, strict=True)])), ["x1", "x2"]
+    )
+    for orient in ("records", "columns", "split"):
+        with pytest.warns(UserWarning, match="missing values"):
+            text = FRAME.assign(level=FRAME.level.mask(FRAME.index == 7)).to_json(orient=orient)
+            assert read_log(write(tmp_path, text), STATES, "pump").T == N - 3
+
+
+def test_a_nested_file_is_listed_in_a_few_lines(tmp_path):
+    settings = {f"{a}{b}": {"gains": np.ones(3), "limits": np.ones(2)} for a in "abcdefgh" for b in "ijklmnop"}
+    save_7(path := tmp_path / "log.mat", {"runs": [{"y": X, "u": U}] * 200, "settings": settings})
+    lines = list_columns(next(open_tables(path, [])))
+    assert len(lines) <= 31 and "199 more like it" in lines[1][1]
+
+
+@pytest.mark.parametrize(
+    ("name", "states", "inputs"),
+    [
+        ("dcmotor_prbs.csv", ["y"], ["u"]),
+        ("tclab_sine.csv", ["T1", "T2"], ["Q1"]),
+        ("heater_steps.xlsx", ["2"], ["1"]),
+        ("gas_furnace.csv", ["CO2"], ["InputGasRate"]),
+    ],
+)
+def test_columns_of_measured_logs_are_guessed(shared, name, states, inputs):
+    guess = guess_columns(next(open_tables(shared / "logs" / name, [])))
+    assert [[name for name, *_ in side] for side in guess[:2]] == [states, inputs]
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
@@ -413,7 +544,7 @@ REFUSED = {
     "empty": ("", "no table of numbers"),
     "header only": (HEADER, "no table of numbers"),
     "no such column": (CSV.replace("level", "height"), "no column 'level'.*2: height"),
-    "name used twice": (CSV.replace("time", "level"), r"fits the columns \[0, 2\]"),
+    "name used twice": (CSV.replace("time", "level"), r"fits several columns.*0: level, 2: level"),
     "a name is lacking": (CSV.replace("time,pump", "time"), "does not split into 4 names"),
     "unquoted decimal commas": (CSV.replace(".", ","), "does not split into 8 names"),
     "mixed units": (csv(FRAME.assign(pump=[f"{k} {'m' * (k % 2)}V" for k in range(1, N + 1)])), "in one unit"),
@@ -425,6 +556,7 @@ REFUSED = {
     ),
     "shuffled": (csv(FRAME.sample(frac=1, random_state=0)), "Sort the rows"),
     "Octave text": ("# Created by Octave\n# name: pump\n 1 2\n# name: level\n 3 4\n", "save -v7"),
+    "cut JSON": (FRAME.to_json()[:-50], "damaged"),
     "cut workbook": (b"PK\x03\x04 and no more", "damaged"),
     "cut MATLAB file": (b"MATLAB 5.0".ljust(124) + b"\0\x01IM\x0e\0\0\0\xff\0\0\0", "damaged"),
     "noise": (RNG.bytes(3000), "log.csv"),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import savemat
+from scipy.signal import lfilter
 
 from ddrci import Data, InvalidInput, read_log
 from ddrci.fit import smallest_bound
@@ -122,7 +123,7 @@ def test_newest_first(tmp_path):
         assert starts(tmp_path, log(aika=ROW)[::-1], time="aika") == all_but()
 
 
-FILTERS = {"every other at random": 0.5, "most": 0.9, "few": 0.3}
+FILTERS = {"two in three": 0.7, "most": 0.9}
 
 
 @pytest.mark.parametrize("share", FILTERS.values(), ids=list(FILTERS))
@@ -187,7 +188,82 @@ def test_a_time_vector_as_long_as_the_inputs(tmp_path):
 )
 def test_the_sample_time(form, seconds):
     assert read_log(log(**CLOCKS[form]), "x", "u").sample_time == seconds
-    assert read_log(log(**CLOCKS[form]), "x", "u", sample_time=3).sample_time == 3
+    assert read_log(log(**CLOCKS[form]), "x", "u", time=False, sample_time=3).sample_time == 3
+
+
+def test_no_unit_is_made_up_and_no_period_renamed_in_silence():
+    assert [read_log(log(**{name: 20.0 * ROW}), "x", "u").time_unit for name in ("time", "time (ms)")] == ["", "s"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        data = read_log(log(time=20.0 * ROW), "x", "u", sample_time=0.02)
+    assert (data.sample_time, data.time_unit) == (0.02, "s")
+    with pytest.warns(UserWarning, match="only renames"):
+        assert read_log(log(time=20.0 * ROW), "x", "u", sample_time=0.1).sample_time == 0.1
+    with pytest.warns(UserWarning, match="only renames"):
+        data.replace(sample_time=0.06)
+
+
+def lag_log(times, rows=slice(None), pole=0.95):
+    "An even log of a noisy lag, of which `rows` are kept and stamped with `times`."
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 500), 8)
+    y = lfilter([0, 1 - pole], [1, -pole], u) + rng.normal(0, 0.002, len(u))
+    return pd.DataFrame({"time (s)": times, "y": y[rows][: len(times)], "u": u[rows][: len(times)]})
+
+
+@pytest.mark.filterwarnings("ignore:.*short gaps cannot be seen")
+@pytest.mark.filterwarnings("error:.*split the run")
+@pytest.mark.parametrize("rate", [120, 300, 350, 400, 440, 480, 512, 600, 700, 800, 900, 1100, 1500, 4000])
+def test_rounded_stamps_lose_no_row(rate):
+    data = read_log(lag_log(np.round(np.arange(2000) / rate, 3)), "y", "u")
+    assert data.T == 1999 and data.sample_time == pytest.approx(1 / rate, rel=2e-3)
+
+
+@pytest.mark.parametrize("rate", [300, 400, 600])
+def test_rounded_stamps_still_show_a_gap(rate):
+    rows = np.delete(np.arange(2000), 700)
+    with pytest.warns(UserWarning) as caught:
+        assert read_log(lag_log(np.round(rows / rate, 3), rows), "y", "u").T == 1997
+    assert "cost 1 transition" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("pole", [0.3, 0.95, 0.995])
+@pytest.mark.parametrize("one_in", [4, 5, 10])
+def test_regular_losses_are_not_taken_for_rounding(one_in, pole):
+    rows = np.flatnonzero(np.arange(2000) % one_in)
+    with pytest.warns(UserWarning, match="gaps, missing"):
+        data = read_log(lag_log(rows / 1000, rows, pole), "y", "u")
+    assert data.T == (np.diff(rows) == 1).sum() and data.sample_time == 0.001
+
+
+DRAWS = np.random.default_rng(0)
+LOOP_TIMES = {
+    "at random": DRAWS.integers(15, 28, 1500),
+    "wandering": np.round(21 + 5 * np.sin(np.arange(1500) / 40) + DRAWS.uniform(-1, 1, 1500)),
+    "drifting": np.round(np.linspace(15, 27, 1500)),
+    "by mode": np.repeat(DRAWS.choice([15, 17, 20, 24, 27], 50), 30),
+    "mostly short": np.minimum(14 + DRAWS.geometric(0.2, 1500), 27),
+    "now and then": DRAWS.choice([15, 20, 27], 1500, p=[0.05, 0.9, 0.05]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*the model is for their mean")
+@pytest.mark.parametrize("form", LOOP_TIMES)
+def test_an_uneven_loop_keeps_its_rows(form):
+    steps = LOOP_TIMES[form]
+    data = read_log(lag_log(np.cumsum(steps)).rename(columns={"time (s)": "time"}), "y", "u")
+    assert data.T == 1499 and data.sample_time == pytest.approx(steps.mean(), rel=2e-3) and not data.time_unit
+
+
+def test_a_log_that_is_mostly_gaps_is_refused():
+    kept = np.random.default_rng(1).random(N) < 0.3
+    for frame in (log(t=ROW / 10)[kept].reset_index(drop=True), log()[kept], log().mask(np.c_[~kept, ~kept])):
+        with pytest.raises(InvalidInput, match="too few to trust"):
+            read_log(frame, "x", "u")
+    with pytest.raises(InvalidInput, match="too few to trust"):
+        Data(log().x[kept], log().u[kept])
+    with pytest.warns(UserWarning, match="missing values"):
+        assert read_log(log().assign(x=np.where(ROW < 45, np.nan, ROW)), "x", "u").T == 14
 
 
 def test_an_unnamed_first_column_with_fractions_is_the_time(tmp_path):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .arguments import Array, as_array, as_count, as_names
-from .steps import real_transitions
+from .even_steps import real_transitions
 from ..errors import InvalidInput
 
 # %% auto #0

@@ -29,7 +29,7 @@ class _Signal(NamedTuple):
     path: str  # As MATLAB writes it, such as rig.Y(2).Data
     samples: Array  # One row for each sample
     names: tuple[str, ...] = ()  # Those that the file gives it, the best first
-    time: str | None = None  # The path of its times, where the file says
+    time: str | None = None  # The path of its times in seconds, where the file says
 
 
 def _samples(value: Any) -> Array | None:
@@ -73,11 +73,12 @@ def _text(struct: Any, key: str) -> str:
 
 def _given_names(struct: Any) -> tuple[str, ...]:
     name = _text(struct, "Name") or _text(struct, "name") or _text(struct, "label")
-    path = _text(struct, "Path")
+    path = _text(struct, "Path") or _text(struct, "blockName")
+    if not path and name.startswith("Model Root/"):  # Some versions of ControlDesk write the path into the name
+        path, _, name = name.rpartition("/")
     block = path.rpartition("/")[2]
-    is_port = name.rstrip("0123456789") in ("Out", "In", "Value")
-    best = (block, name) if is_port else (name, block)
-    return tuple(filter(None, (*best, f"{block}/{name}", f"{path}/{name}") if path else best))
+    best = (block, name) if name.rstrip("0123456789") in ("Out", "In", "Value") else (name, block)
+    return tuple(filter(None, (*best, *([f"{block}/{name}", f"{path}/{name}"] if name and path else []), path)))
 
 # %% ../../nbs/internals/readers/array_files.ipynb #82a45766
 def _time_paths(struct: Mapping[str, Any], path: str) -> dict[str, str]:
@@ -102,11 +103,17 @@ def _described(signals: list[_Signal], struct: Mapping[str, Any], path: str) -> 
     "The signals within `struct`, with what it says about them."
     times = _time_paths(struct, path)
     own = {f"{path}.{key}" for key in ("Data", "data", "values")}
+    scope = [signal.path for signal in signals if signal.path.endswith(".values") and signal.path in times]
     for signal in signals:
         names = _given_names(struct) if signal.path in own else signal.names
+        if scope == [signal.path]:  # Simulink's only signal also goes by its variable and its block
+            names = (*names, *filter(None, [path.rpartition(".")[2]]), *_given_names(struct))
         yield signal._replace(names=names, time=times.get(signal.path, signal.time))
 
 # %% ../../nbs/internals/readers/array_files.ipynb #a208a75d
+_FEWEST_STEPS = 5  # Fewer may be even by chance
+
+
 def _spellings(signals: list[_Signal]) -> list[list[str]]:
     "For each signal, equally many names, the best first."
     fields = Counter(signal.path.rpartition(".")[2] for signal in signals)
@@ -120,9 +127,19 @@ def _spellings(signals: list[_Signal]) -> list[list[str]]:
     return [each + each[:1] * (most - len(each)) for each in unique]
 
 
-def _channel_labels(names: list[str], k: int, width: int) -> list[str]:
-    ends = ["", "1", "[0]", "(1)"] if width == 1 else [f"{k + 1}", f"{k + 1}", f"[{k}]", f"({k + 1})"]
-    return [clean_label(name + end) for end in ends for name in names]
+def _starts_with_time(signal: _Signal, signals: list[_Signal]) -> bool:
+    if signal.time or signal.samples.shape[1] == 1 or signal.samples.dtype.kind != "f":
+        return False
+    steps = np.diff(first := signal.samples[:, 0])
+    if len(steps) < _FEWEST_STEPS or not (steps >= 0).all() or not steps.any():
+        return False
+    even = np.isclose(steps, np.median(steps), rtol=0.01, atol=0) & (steps > 0)
+    return even.mean() > 0.9 or sum(np.array_equal(first, other.samples[:, 0]) for other in signals) > 1
+
+
+def _channel_labels(names: list[str], k: int, width: int, timed: bool) -> list[str]:
+    best = ".time" if timed and k == 0 else "" if width - timed == 1 else f"{k + 1}"
+    return [clean_label(name + end) for end in (best, f"{k + 1}", f"[{k}]", f"({k + 1})") for name in names]
 
 # %% ../../nbs/internals/readers/array_files.ipynb #804a16bd
 _REMARK = (
@@ -148,14 +165,18 @@ def from_arrays(variables: Any, source: str) -> Table:
     channels: dict[str | None, list[int]] = {}
     for signal, names in zip(signals, _spellings(signals), strict=True):
         width = signal.samples.shape[1]
-        channels[signal.path] = list(range(len(labels), len(labels) + width))
-        if width > 1:
-            table.groups |= dict.fromkeys(names, channels[signal.path])
-        labels += [_channel_labels(names, k, width) for k in range(width)]
+        timed = _starts_with_time(signal, signals)
+        channels[signal.path] = own = list(range(len(labels) + timed, len(labels) + width))
+        if len(own) > 1:
+            table.groups |= dict.fromkeys(names, own)
+        if timed:
+            table.time_columns |= dict.fromkeys(own, len(labels))
+        labels += [_channel_labels(names, k, width, timed) for k in range(width)]
         table.columns += list(signal.samples.T)
     table.headers = [list(row) for row in zip(*labels, strict=True)]
     for signal in (signal for signal in signals if signal.time in channels):
         table.time_columns |= dict.fromkeys(channels[signal.path], channels[signal.time][0])
+        table.time_units[channels[signal.time][0]] = 1.0
     return table
 
 # %% ../../nbs/internals/readers/array_files.ipynb #99f87e56

@@ -7,18 +7,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.arguments import Array
-from .._common.steps import HALF_STEP, regular_steps, sampling_period
-from .tables import Table
-from .values import SECONDS_IN_A_DAY, STAMP, as_numbers, as_seconds, number_readings
+from .._common.even_steps import HALF_STEP, regular_steps, sampling_period
+from .tables import SECONDS_IN_A_DAY, STAMP, Table, as_numbers, as_seconds, number_readings
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['Clock', 'given_clock', 'find_clocks', 'format_clock']
+__all__ = ['Clock', 'with_rounding', 'find_clocks', 'table_clocks', 'sample_time_of', 'clock_notes']
 
 # %% ../../nbs/internals/readers/clock.ipynb #0e545eb2
 _LEAP = 1.9  # Periods; more than this is a gap on any clock
@@ -32,22 +31,28 @@ class Clock(NamedTuple):
     step: float  # The period, or the tick of coarse stamps
     coarse: bool
     backwards: bool  # Whether the newest row comes first
-    unit: float | None = None  # In seconds; `None` for a mere count
+    unit: float | None = None  # In seconds; 1 if the file gives none, and `None` for a mere count
+    unit_given: bool = False
+    rounded: tuple[float, float] | None = None  # The two steps that rounded stamps make of one period
     second: bool = False  # Whether another column keeps time, so that only plain leaps count here
 
     def steady(self, before: Array, after: Array) -> Array:
         "For pairs of rows, whether the second follows the first with no gap."
-        steps = (self.times[after] - self.times[before]) / self.step
+        steps = self.times[after] - self.times[before]
         if self.second:
-            return ~(steps > _LEAP)
-        return (steps >= 0) & (steps < 1 + HALF_STEP) if self.coarse else regular_steps(steps)
+            return ~(steps > _LEAP * self.step)
+        if self.coarse or self.rounded:
+            short, long = self.rounded or (0, self.step)
+            slack = HALF_STEP * (long - short)
+            return (steps >= max(0, short - slack)) & (steps < long + slack)
+        return regular_steps(steps / self.step)
 
 # %% ../../nbs/internals/readers/clock.ipynb #48c09ab1
 _MOSTLY = 0.7  # Of the steps; the rest may be restarts and gaps
 _REPEATS = 0.2  # Stamps of which more than this share repeat are coarse
 
 
-def _as_clock(name: str, times: Array, unit: float | None = None) -> Clock | None:
+def _as_clock(name: str, times: Array) -> Clock | None:
     "The clock that these stamps make, if they mostly move one way."
     steps = np.diff(times[np.isfinite(times)])
     moves = steps[steps != 0]
@@ -56,7 +61,50 @@ def _as_clock(name: str, times: Array, unit: float | None = None) -> Clock | Non
     backwards = bool((moves > 0).mean() < 0.5)
     period = sampling_period(np.abs(moves[(moves < 0) == backwards]))
     coarse = len(steps) - len(moves) > max(2, _REPEATS * len(steps))
-    return Clock(name, times, period, coarse, backwards, unit)
+    return Clock(name, times, period, coarse, backwards)
+
+# %% ../../nbs/internals/readers/clock.ipynb #2942f0c8
+_FEWEST_ODD = 5
+_NEARLY_ALL = 0.9
+_AS_WELL = 1.25  # The largest ratio of two root-mean-square errors that counts as equal
+
+
+def _evenly_spaced(rare: Array) -> bool:
+    "Whether the `rare` steps stand apart, at distances that differ by no more than a tie in the rounding makes them."
+    counts = np.bincount(np.diff(np.flatnonzero(rare)), minlength=3)
+    return bool(rare.sum() >= _FEWEST_ODD and np.convolve(counts[2:], [1, 1, 1]).max() >= _NEARLY_ALL * counts.sum())
+
+
+def _move_alike(signals: Array, changes: Array, usual: Array, odd: Array) -> bool:
+    "Whether the `changes` of the states follow the `signals` in the same way over both kinds of step."
+    known = np.isfinite(np.c_[signals, changes]).all(axis=1)
+    usual, odd = usual & known, odd & known
+    if odd.sum() < _FEWEST_ODD:
+        return False
+    regressors = np.c_[signals - signals[known].mean(axis=0), np.ones(len(signals))]
+    predicted = regressors @ np.linalg.lstsq(regressors[usual], changes[usual], rcond=None)[0]
+
+    def error(kind: Array, steps: int) -> Array:
+        return np.sqrt(np.mean((changes[kind] - steps * predicted[kind]) ** 2, axis=0))
+
+    allowed = _AS_WELL * error(usual, 1) + 1e-9 * np.abs(changes[known]).max(axis=0)
+    return bool((error(odd, 1) <= np.min([allowed, error(odd, 0), error(odd, 2)], axis=0)).all())
+
+# %% ../../nbs/internals/readers/clock.ipynb #41ed85e9
+def with_rounding(clock: Clock, before: Array, after: Array, signals: Array, n: int) -> Clock:
+    "The clock, marked as rounded if what looks like gaps is that. The first `n` of the `signals` are states."
+    steps = clock.times[after] - clock.times[before]
+    usual = clock.steady(before, after)
+    others = steps[~usual & np.isfinite(steps)]
+    if clock.coarse or clock.unit is None or not usual.any() or not len(others):
+        return clock
+    step, other = steps[usual].mean(), np.quantile(others, 0.5, method="lower")
+    odd = np.abs(steps - other) < HALF_STEP * abs(step - other)
+    if not (0 <= other < (2 + HALF_STEP) * step and _evenly_spaced(min(odd, usual, key=np.sum))):
+        return clock
+    if not _move_alike(signals[before], signals[after, :n] - signals[before, :n], usual, odd):
+        return clock
+    return clock._replace(step=steps[usual | odd].mean(), rounded=(min(step, other), max(step, other)))
 
 # %% ../../nbs/internals/readers/clock.ipynb #497f9e71
 _UNITS = {
@@ -72,14 +120,15 @@ _UNITS = {
 _EPOCH = (1e9, 4e9)  # Seconds since 1970, from the year 2001 to 2096
 
 
-def _unit(labels: list[str], times: Array) -> float | None:
-    start = np.abs(times[np.isfinite(times)][:1])
-    for unit in (1e-3, 1e-6, 1e-9):
-        if ((_EPOCH[0] < start * unit) & (start * unit < _EPOCH[1])).any():
-            return unit
+def _unit(labels: list[str], times: Array) -> tuple[float | None, bool]:
+    "The unit in seconds, and whether the file gives it."
+    start = np.abs(times[np.isfinite(times)][:1]).sum()
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(labels)).lower())
-    units = [unit for pattern, unit in _UNITS.items() for word in words if re.fullmatch(pattern, word)]
-    return 1.0 if not units or (units[0] == SECONDS_IN_A_DAY and (start > _EPOCH[0]).any()) else units[0]
+    named = [unit for pattern, unit in _UNITS.items() for word in words if re.fullmatch(pattern, word)]
+    since_1970 = [unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if _EPOCH[0] < start * unit < _EPOCH[1]]
+    if since_1970 and named[:1] in ([], [SECONDS_IN_A_DAY]):
+        return since_1970[0], True
+    return (named[0], True) if named else (1.0, False)
 
 # %% ../../nbs/internals/readers/clock.ipynb #4c37cc48
 def _times(table: Table, k: int, limit: int | None = None) -> tuple[Array, bool]:
@@ -99,18 +148,18 @@ def _column_clock(table: Table, k: int, chosen: Array) -> Clock | None:
     times, dated = _times(table, k)
     if abs(len(times) - len(chosen)) > 1:
         return None
-    unit = (
-        1.0
-        if dated
-        else _unit([*(labels[k] for labels in table.headers), number_readings(table.columns[k][0])[2]], times)
-    )
-    clock = _as_clock(table.name(k), np.where(chosen, np.append(times, np.nan)[: len(chosen)], np.nan), unit)
-    if clock and len(times) < len(chosen):
+    clock = _as_clock(table.name(k), np.where(chosen, np.append(times, np.nan)[: len(chosen)], np.nan))
+    if clock is None:
+        return None
+    if len(times) < len(chosen):
         clock.times[-1] = clock.times[-2] + (-clock.step if clock.backwards else clock.step)
-    return clock
+    if dated or k in table.time_units:
+        return clock._replace(unit=table.time_units.get(k, 1.0), unit_given=True)
+    unit, given = _unit([*(labels[k] for labels in table.headers), number_readings(table.columns[k][0])[2]], times)
+    return clock._replace(unit=unit, unit_given=given)
 
 
-def given_clock(table: Table, time: str | int, chosen: Array) -> Clock:
+def _given_clock(table: Table, time: str | int, chosen: Array) -> Clock:
     "The clock in the column that the user or the format names."
     k, name = table.find(time)[0]
     if not (clock := _column_clock(table, k, chosen)):
@@ -184,28 +233,84 @@ def find_clocks(table: Table, unused: Collection[int], chosen: Array) -> tuple[l
     found = list(_candidates(table, unused, chosen))
     clocks = _watched(found)
     if any(each.clock and each.reason != "count" for each in found):
-        return clocks, [
-            f"the stamps in {clock.name} repeat, so short gaps cannot be seen" for clock in clocks[:1] if clock.coarse
-        ]
+        return clocks, []
     for name, reason, _ in found:
         excused = (clocks or table.row_numbers is not None) and (reason == "count" or _DURATION_NAME.search(name))
         if reason != "unreadable" and not excused:
             raise InvalidInput(f"{table.source}: {name} looks like the time, but does not run forwards. {_WAYS_OUT}")
     return clocks, [f"{each.name} cannot be read as times, so it shows no gaps" for each in found if not each.clock]
 
-# %% ../../nbs/internals/readers/clock.ipynb #df5aa64e
-def format_clock(table: Table, used: Collection[int], chosen: Array) -> Clock | None:
-    "The clock that the format gives to the `used` columns, if it gives one."
+# %% ../../nbs/internals/readers/clock.ipynb #cbd3c322
+_SKEW = 0.1  # Of a period; a multiplexer's delay between channels stays below it
+
+
+def _check_simultaneous(table: Table, used: Collection[int], chosen: Array) -> list[str]:
+    "Raise if the format says that the `used` columns do not belong in one row. Warn if they only nearly do."
     owners = {table.time_columns[k]: k for k in used if k in table.time_columns}
-    if not owners:
-        return None
+    if len(owners) < 2:
+        return []
     main = min(owners)
-    clock = given_clock(table, main, chosen)
+    clock = _given_clock(table, main, chosen)
+    notes = []
     for column, k in owners.items():
         other = _column_clock(table, column, chosen)
-        if other is None or (np.abs(other.times - clock.times) > HALF_STEP * clock.step).any():
+        skew = np.inf if other is None else np.nanmax(np.abs(other.times - clock.times), initial=0) / clock.step
+        names = f"{table.name(owners[main])} and {table.name(k)}"
+        if skew > HALF_STEP:
             raise InvalidInput(
-                f"{table.source}: {table.name(owners[main])} and {table.name(k)} were sampled at different times. "
-                "Use signals that were recorded together, at one rate."
+                f"{table.source}: {names} were sampled at different times. Use signals that were recorded together, "
+                "at one rate. If these were, pass time=False (--time none)."
             )
-    return clock
+        if skew > _SKEW:
+            notes.append(f"{names} were sampled up to {skew:.0%} of a period apart, and are taken as simultaneous")
+    return notes
+
+
+def table_clocks(table: Table, used: Collection[int], chosen: Array, time: Any) -> tuple[list[Clock], list[str]]:
+    "The clocks to watch, the main one first, and warnings. `time` is the argument of `read_log`."
+    if time is False:
+        return [], []
+    notes = _check_simultaneous(table, used, chosen)
+    if time is None or time is True:
+        time = min((table.time_columns[k] for k in used if k in table.time_columns), default=None)
+    if time is not None:
+        return [_given_clock(table, time, chosen)], notes
+    return find_clocks(table, [k for k in range(len(table.columns)) if k not in used], chosen)
+
+# %% ../../nbs/internals/readers/clock.ipynb #22f43576
+_FEWEST_TICKS = 5
+
+
+def sample_time_of(clocks: list[Clock], before: Array, after: Array) -> tuple[float | None, str]:
+    "The time from row to row, and its unit if the file gives one."
+    clock = next((clock for clock in clocks if clock.unit is not None), None)
+    if clock is None or clock.unit is None:
+        return None, ""
+    steps = clock.unit * (clock.times[after] - clock.times[before])
+    if clock.coarse:
+        ticks = np.flatnonzero(steps)
+        steps = steps[ticks[0] + 1 : ticks[-1] + 1] if len(ticks) >= _FEWEST_TICKS else steps[:0]
+    if not steps.sum() > 0:
+        return None, ""
+    digits = 6 if steps.std() < 1e-4 * steps.mean() else 4  # Further digits would be jitter
+    return float(f"{steps.mean():.{digits}g}"), "s" if clock.unit_given else ""
+
+# %% ../../nbs/internals/readers/clock.ipynb #044fee27
+_CANCELS = 8  # Steps
+_WANDERS = 0.1  # Of a period
+
+
+def clock_notes(clock: Clock, before: Array, after: Array) -> list[str]:
+    "What the stamps of these sound pairs cannot show, or show to be uneven."
+    if clock.coarse or clock.rounded:
+        return [
+            f"the stamps in {clock.name} {'repeat' if clock.coarse else 'are rounded'}, so short gaps cannot be seen"
+        ]
+    steps = clock.times[after] - clock.times[before]
+    means = steps[: len(steps) - len(steps) % _CANCELS].reshape(-1, _CANCELS).mean(axis=1)
+    if not len(means) or np.quantile(np.abs(means / steps.mean() - 1), _NEARLY_ALL) < _WANDERS:
+        return []
+    return [
+        f"the steps of {clock.name} vary from {steps.min():.3g} to {steps.max():.3g}; the model is for their mean, "
+        f"{steps.mean():.4g}, and the bound must cover the difference"
+    ]

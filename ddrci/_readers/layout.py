@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.arguments import Array
-from .tables import MAX_ROWS, Table, clean_label
-from .values import decimal_marks, number_readings
+from .tables import MAX_ROWS, Table, clean_label, decimal_marks, number_readings
 from ..errors import InvalidInput
 
 # %% auto #0

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from .._common.arguments import Array, as_count
-from .._common.steps import adjacent_rows
+from .._common.even_steps import MOST_LOST, SAME_RATE, adjacent_rows, relabelling_notes
 from .._identify.thinning import thin
-from .clock import Clock, find_clocks, format_clock, given_clock
+from .clock import Clock, clock_notes, sample_time_of, table_clocks, with_rounding
 from .formats import listed, open_tables
 from .tables import Table, clean_label, is_filled
 from ..data import Data
@@ -114,17 +114,6 @@ def _side_by_side(table: Table, columns: list[int], n: int) -> Array:
         values[table.ragged] = np.nan
     return values
 
-# %% ../../nbs/internals/readers/transitions.ipynb #7fbc367e
-def _clocks(table: Table, used: list[int], chosen: Array, time: Any) -> tuple[list[Clock], list[str]]:
-    "The clocks to watch, the main one first, and warnings."
-    if time is False:
-        return [], []
-    if time is not None and time is not True:
-        return [given_clock(table, time, chosen)], []
-    if clock := format_clock(table, used, chosen):
-        return [clock], []
-    return find_clocks(table, [k for k in range(len(table.columns)) if k not in used], chosen)
-
 # %% ../../nbs/internals/readers/transitions.ipynb #f890bad9
 def _pairs(table: Table, values: Array, chosen: Array, clocks: list[Clock]) -> tuple[Array, Array, list[str]]:
     "The rows before and after each step, and warnings."
@@ -170,14 +159,6 @@ def _gap_note(table: Table, pairs: Array) -> str:
         f"first before {table.place(pairs[0, 1])}; if the rows are evenly spaced, pass time=False (--time none)"
     )
 
-# %% ../../nbs/internals/readers/transitions.ipynb #19cf12fb
-def _sample_time(clock: Clock | None, before: Array, after: Array) -> float | None:
-    if clock is None or clock.coarse or clock.unit is None:
-        return None
-    steps = clock.unit * (clock.times[after] - clock.times[before])
-    digits = 6 if steps.std() < 1e-4 * steps.mean() else 4  # Further digits would be jitter
-    return float(f"{steps.mean():.{digits}g}")
-
 # %% ../../nbs/internals/readers/transitions.ipynb #ea2ac6df
 def _data(channels: _Channels, pairs: Array, shift: int, sample_time: float | None, unit: str) -> Data:
     before, after, acting = pairs.T
@@ -202,49 +183,51 @@ def _acting_rows(before: Array, after: Array, steady: Array, shift: int) -> Arra
     return np.where((last == within) & (run[within] == run), after[within], -1)
 
 
-def _sound_pairs(
-    table: Table, channels: _Channels, chosen: Array, clocks: list[Clock], numbers: Array | None, shift: int
-) -> tuple[Array, list[str]]:
-    "The pairs of rows that were chosen, lack no value and are one period apart; and warnings."
-    values = channels.values
-    before, after, notes = _pairs(table, values, chosen, clocks)
-    steady, doubts = _steady(clocks, numbers, before, after)
-    pairs = np.c_[before, after, _acting_rows(before, after, steady, shift)]
-    pairs, steady = pairs[pairs[:, 2] >= 0], steady[pairs[:, 2] >= 0]
-    X, U, *others = np.split(np.isfinite(values), channels.ends, axis=1)
-    complete = np.hstack([np.hstack([X, *others])[pairs[:, 0]], X[pairs[:, 1]], U[pairs[:, 2]]]).all(axis=1)
+def _sound_pairs(table: Table, channels: _Channels, pairs: Array, steady: Array) -> tuple[Array, list[str]]:
+    "Those of the `pairs` that lack no value and are one period apart; and warnings."
+    X, U, *others = np.split(np.isfinite(channels.values), channels.ends, axis=1)
+    complete = np.c_[np.hstack([X, *others])[pairs[:, 0]], X[pairs[:, 1]], U[pairs[:, 2]]].all(axis=1)
+    losses = []
     if not complete.all():
-        doubts.append(_missing_note(table, channels, pairs[~complete]))
+        losses.append(_missing_note(table, channels, pairs[~complete]))
     if not steady[complete].all():
-        doubts.append(_gap_note(table, pairs[complete & ~steady]))
-    return pairs[complete & steady], notes + doubts
+        losses.append(_gap_note(table, pairs[complete & ~steady]))
+    sound = complete & steady
+    if sound.any() and sound.sum() < (1 - MOST_LOST) * len(np.trim_zeros(complete)):
+        raise InvalidInput(
+            f"{table.source} keeps only {sound.sum():,} of its {len(pairs):,} transitions, too few to trust: "
+            f"{'; '.join(losses)}. Otherwise choose a sound part with rows= (--rows), or record the log again."
+        )
+    return pairs[sound], losses
 
 # %% ../../nbs/internals/readers/transitions.ipynb #a829b1e4
 def _table_log(table: Table, wanted: list[list[Any]], rows: Any, skip: Any, time: Any, shift: int) -> Log:
     channels = _find_channels(table, wanted)
     chosen = chosen_rows(len(channels.values), rows, skip, table.source)
-    clocks, notes = _clocks(table, channels.columns, chosen, time)
+    clocks, notes = table_clocks(table, channels.columns, chosen, time)
     if table.margin and any(str(column).isdigit() for block in wanted for column in block):
         notes.append(f"positions count from the table's first column, not from {table.margin} empty one(s) before it")
-    pairs, losses = _sound_pairs(table, channels, chosen, clocks, None if time is False else table.row_numbers, shift)
+    before, after, remarks = _pairs(table, channels.values, chosen, clocks)
+    clocks[:1] = [with_rounding(clock, before, after, channels.values, channels.ends[0]) for clock in clocks[:1]]
+    steady, doubts = _steady(clocks, None if time is False else table.row_numbers, before, after)
+    acting = _acting_rows(before, after, steady, shift)
+    pairs, losses = _sound_pairs(table, channels, np.c_[before, after, acting][acting >= 0], steady[acting >= 0])
+    notes += remarks + doubts + losses
     if not len(pairs):
-        cause = "; ".join(notes + losses) or f"{chosen.sum()} of its {len(chosen)} rows are in use"
+        cause = "; ".join(notes) or f"{chosen.sum()} of its {len(chosen)} rows are in use"
         raise InvalidInput(f"{table.source} has no two complete rows that follow one another: {cause}.")
     before, after, _ = pairs.T
-    clock = clocks[0] if clocks else None
-    data = _data(channels, pairs, shift, _sample_time(clock, before, after), "")
-    notes = [f"{table.source}: {note}." for note in notes + losses]
-    return Log(data, np.c_[np.zeros_like(before), before, after], [table.source], clock, notes)
+    notes[:0] = [note for clock in clocks[:1] for note in clock_notes(clock, before, after)]
+    data = _data(channels, pairs, shift, *sample_time_of(clocks, before, after))
+    places = np.c_[np.zeros_like(before), before, after]
+    return Log(data, places, [table.source], next(iter(clocks), None), [f"{table.source}: {note}." for note in notes])
 
 # %% ../../nbs/internals/readers/transitions.ipynb #06e1f85c
-_SAME_RATE = 1.05  # As for a change of step within a file
-
-
 def _check_rates(logs: list[Log]) -> None:
     periods = [(log.data.sample_time, log.sources[0]) for log in logs if log.data.sample_time]
     counts = [(log.clock.step, log.sources[0]) for log in logs if log.clock and log.clock.unit is None]
     for steps in (periods, counts):
-        if steps and max(steps)[0] > _SAME_RATE * min(steps)[0]:
+        if steps and max(steps)[0] > SAME_RATE * min(steps)[0]:
             listing = ", ".join(f"{step:.4g} in {source}" for step, source in steps)
             raise InvalidInput(
                 f"The files have different time steps: {listing}. One model cannot fit both. Use logs of one rate, or "
@@ -254,11 +237,14 @@ def _check_rates(logs: list[Log]) -> None:
 # %% ../../nbs/internals/readers/transitions.ipynb #6a0a0405
 def _joined(logs: list[Log], sample_time: float | None) -> Log:
     _check_rates(logs)
-    if sample_time is None:
-        sample_time = next((log.data.sample_time for log in logs if log.data.sample_time), None)
-    data = Data.join(log.data.replace(sample_time=sample_time) for log in logs)
+    timed = next((log.data for log in logs if log.data.sample_time), logs[0].data)
+    timing = {"sample_time": timed.sample_time, "time_unit": timed.time_unit}
+    if sample_time is not None:
+        timing = {"sample_time": sample_time, "time_unit": "s"}
+    data = Data.join(log.data.replace(sample_time=None).replace(**timing) for log in logs)
     rows = np.vstack([log.rows + [file, 0, 0] for file, log in enumerate(logs)])
     notes = [note for log in logs for note in log.warnings]
+    notes += relabelling_notes(timed.sample_time, timed.time_unit, data.sample_time)
     return Log(data, rows, [log.sources[0] for log in logs], logs[0].clock, notes)
 
 # %% ../../nbs/internals/readers/transitions.ipynb #670a2ecf

@@ -26,8 +26,8 @@ def read_log(
     rows: slice | range | tuple[int | None, int | None] | None = None,  # (start, stop) in each file; sample 0 is row 0
     skip: int | slice | Iterable[int | slice] = (),  # Rows to leave out, such as outliers
     time: str | int | bool | None = None,  # The time column; found for you if left out, and ignored if `False`
-    sample_time: float | None = None,  # Seconds from row to row; by default from the time column
-    sheet: str | int | Sequence[str | int] | None = None,  # The sheet or sheets of a workbook
+    sample_time: float | None = None,  # Seconds from row to row, if the file does not say; it resamples nothing
+    sheet: str | int | Sequence[str | int] | None = None,  # The sheets of a workbook, or the runs of a JSON file
     delimiter: str | None = None,  # One character, "tab" or "space"
     decimal: str | None = None,  # "." or ","
     encoding: str | None = None,  # Such as "cp1251"
