@@ -5,14 +5,16 @@
 # %% ../../nbs/internals/geometry/combinations.ipynb #20fe5ab0
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
-from .accurate import EPSILON, careful_matmul, slack
+from .accurate import EPSILON, careful_matmul, in_parts, slack
 from ddrci._geometry.facets import (
     Directions,
     Outline,
@@ -23,11 +25,12 @@ from ddrci._geometry.facets import (
     zonotope_volume,
 )
 from .frame import Frame, centered_frame, frame_at
-from .geometry import Geometry, furthest_among
+from .geometry import Geometry, furthest_among, furthest_by_lps
+from .lp import dual_solutions
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['Cloud', 'Term', 'Combination']
+__all__ = ['Cloud', 'Term', 'Gauge', 'Combination']
 
 # %% ../../nbs/internals/geometry/combinations.ipynb #0ce5300e
 class Cloud(NamedTuple):
@@ -57,6 +60,39 @@ class Term(NamedTuple):
         spokes = self.M @ axes
         return np.where(np.abs(spokes) > 1e-14 * np.abs(self.M) @ np.abs(axes), spokes, 0.0)
 
+    @property
+    def frame(self) -> Frame:
+        "The image as {center + axes y: G y ≤ 1}, where y may have more coordinates than the image."
+        if isinstance(self.source, Cloud):
+            return Combination((self,), np.zeros(len(self.M))).frame
+        return Frame(self.M @ self.source.frame.center, self.spokes, self.source.frame.G)
+
+# %% ../../nbs/internals/geometry/combinations.ipynb #edb52cbf
+class Gauge:
+    "Of a sum of images, in the local coordinates of `inverse` and about a `center` within it."
+
+    def __init__(self, terms: Sequence[Term], shift: Array, inverse: Array) -> None:
+        frames = [term.frame for term in terms]
+        self.center = shift + sum(frame.center for frame in frames)
+        G = block_diag(*(frame.G for frame in frames))
+        L = inverse @ np.hstack([frame.axes for frame in frames])
+        Q, R = np.linalg.qr(L.T, mode="complete")
+        self._shown = G @ Q[:, : len(L)] @ np.linalg.inv(R[: len(L)].T)
+        self._hidden = np.c_[G @ Q[:, len(L) :], -np.ones(len(G))]
+        self._radius = sum(frame.radius for frame in frames)
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        "The gauge of each point, and the facet a·v ≤ 1 on its ray."
+        gauges, facets = [], []
+        for part in in_parts(points, 500_000 // len(self._shown)):
+            levels = part @ self._shown.T
+            upper = np.maximum(levels.max(axis=1), 1e-300)  # The gauge if the hidden coordinates stay at zero
+            goals = np.tile(-np.eye(self._hidden.shape[1])[-1], (len(part), 1))
+            found = dual_solutions(goals, self._hidden, -levels / upper[:, None], self._radius)
+            gauges.append(upper * found.points[:, -1])
+            facets.append(np.einsum("ki,kij->kj", found.weights * (found.rows >= 0), self._shown[found.rows.clip(0)]))
+        return np.concatenate(gauges), np.concatenate(facets)
+
 # %% ../../nbs/internals/geometry/combinations.ipynb #61d5ddbe
 def _tidy(normals: Array, sizes: Array) -> Array:
     "Normals with a largest entry of 1, and none that is mere rounding on a set of these `sizes`."
@@ -79,6 +115,9 @@ def _frame_along(A: Array, b: Array, inside: Array, axes: Array, facets: Array) 
     return frame_at(A, b, inside, axes, ~facets)
 
 # %% ../../nbs/internals/geometry/combinations.ipynb #99579063
+_MOST_HIDDEN = 12  # Coordinates; in a longer sum, the LPs of the gauge cost more than the vertices
+
+
 class Combination(Geometry):
     "The set `shift` + the sum of `terms`."
 
@@ -139,6 +178,17 @@ class Combination(Geometry):
         outline = outline_of((points - self.inside) @ inverse.T)
         return outline, points[outline.vertices]
 
+    @cached_property
+    def gauge(self) -> Gauge:
+        return Gauge(self.terms, self.shift, self.directions.inverse)
+
+    @cached_property
+    def _is_traced_by_rays(self) -> bool:
+        size = self.span[1].shape[1]
+        has_rows = any(isinstance(source, Geometry) and source.box is None for _, source in self.terms)
+        hidden = sum(min(term.spokes.shape) for term in self.terms) - size
+        return has_rows and size > 2 and hidden <= _MOST_HIDDEN and self._one_to_one is None
+
     def _local_normals(self) -> Array:
         spokes = self.directions.inverse @ self.spokes
         if not len(spokes):
@@ -147,6 +197,8 @@ class Combination(Geometry):
             return zonotope_normals(spokes)
         if self._one_to_one is not None:
             return self._one_to_one.frame.G[self._one_to_one.facets] @ np.linalg.inv(spokes)
+        if self._is_traced_by_rays:
+            return trace_outline(lambda rays: self.gauge(rays)[1], np.zeros(len(spokes)), np.eye(len(spokes)))[1]
         return self._outline[0].normals
 
     @cached_property
@@ -154,7 +206,11 @@ class Combination(Geometry):
         "The facets, and then each equality as two rows."
         _, inverse, constant = self.directions
         A = _tidy(np.vstack([self._local_normals() @ inverse, constant, -constant]), np.ptp(self.bounds, axis=0))
-        return A, _outward(A, self.extent(A), self.bounds) + 0.0
+        if self._is_traced_by_rays:
+            reach = A @ self.shift + sum(furthest_by_lps(term.frame, A)[0] for term in self.terms)
+        else:
+            reach = self.extent(A)
+        return A, _outward(A, reach, self.bounds) + 0.0
 
     @cached_property
     def facets(self) -> Array:
@@ -171,7 +227,8 @@ class Combination(Geometry):
             return self.bounds[:1]
         if self._one_to_one is not None:
             return self._one_to_one.vertices @ self.terms[0].M.T + self.shift
-        if self.zonotope is not None and self.span[1].shape[1] > 5:  # Its facets are far fewer than its vertices
+        has_few_facets = self.zonotope is not None and self.span[1].shape[1] > 5  # Far fewer than vertices
+        if has_few_facets or self._is_traced_by_rays:
             return super().vertices
         return self._outline[1]
 
@@ -179,7 +236,7 @@ class Combination(Geometry):
     def _exact_volume(self) -> float | None:
         if not self.solid:
             return 0.0
-        if self._one_to_one is not None and self.zonotope is None:
+        if self._is_traced_by_rays or (self._one_to_one is not None and self.zonotope is None):
             return None
         try:
             local = self.directions.inverse @ self.spokes

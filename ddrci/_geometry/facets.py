@@ -15,7 +15,8 @@ from scipy.linalg import null_space
 from scipy.spatial import ConvexHull, QhullError
 
 from .._common.arguments import Array
-from .accurate import EPSILON
+from .._common.capacity import MAX_VERTEX_STATES
+from .accurate import EPSILON, in_parts
 from .frame import FLAT
 from .vertices import LISTED_ON_REQUEST, distinct_rows, most_vertices
 from ..errors import InvalidInput, SolverFailure
@@ -91,16 +92,16 @@ class Outline(NamedTuple):
     volume: float
 
 
-def _check_size(points: Array, usual_limit: int) -> None:
-    "Refuse if the worst-case number of facets is too large, and the usual number is above this limit."
-    count, size = points.shape
-    usual = count * factorial(size) // 2  # Of the simplices that Qhull makes, when every point is a vertex
-    if size > 4 and most_vertices(count, size) > LISTED_ON_REQUEST and usual > usual_limit:
-        raise InvalidInput(f"{count} points in {size} dimensions give too many facets to list. {_WAY_OUT}")
+def _is_hopeless(count: int, size: int) -> bool:
+    "Whether so many points can give too many facets."
+    return size > MAX_VERTEX_STATES and most_vertices(count, size) > LISTED_ON_REQUEST
 
 
 def _qhull(points: Array) -> ConvexHull:
-    _check_size(points, usual_limit=_MOST_SIMPLICES)
+    count, size = points.shape
+    usual = count * factorial(size) // 2  # Of the simplices that Qhull makes, when every point is a vertex
+    if _is_hopeless(count, size) and usual > _MOST_SIMPLICES:
+        raise InvalidInput(f"{count} points in {size} dimensions give too many facets to list. {_WAY_OUT}")
     for options in ("C-1e-12", "Qx Qs", "QJ"):  # The first merges facets that differ by rounding alone
         try:
             return ConvexHull(points, qhull_options=options)
@@ -125,6 +126,8 @@ def outline_of(points: Array) -> Outline:
 
 # %% ../../nbs/internals/geometry/facets.ipynb #ff11581a
 _ROUNDS = 100  # Each can double the vertices, so far fewer are ever needed
+_ASKED_AT_ONCE = 2000  # Entries of directions, between looks at whether the points are too many
+_MOST_TRACED = 30_000
 
 
 def _spanning_points(furthest: Callable[[Array], Array], center: Array, inverse: Array) -> Array:
@@ -135,19 +138,21 @@ def _spanning_points(furthest: Callable[[Array], Array], center: Array, inverse:
         missing = null_space((points - points[0]) @ inverse.T, rcond=1e-6).T
         if not len(missing):
             break
-    return np.unique(points, axis=0)
+    return points[np.sort(distinct_rows((points - center) @ inverse.T))]
 
 
 def trace_outline(furthest: Callable[[Array], Array], center: Array, inverse: Array) -> tuple[Outline, Array]:
     "The outline, in the local coordinates of `inverse`, of the set with these `furthest` points; and its vertices."
     points = _spanning_points(furthest, center, inverse)
     for _ in range(_ROUNDS):
-        _check_size(points, usual_limit=0)  # Sums have large flat facets, on which Qhull is slow
-        outline = outline_of((points - center) @ inverse.T)
-        found = furthest(outline.normals @ inverse)
-        beyond = ((found - center) @ inverse.T * outline.normals).sum(axis=1) > outline.offsets + 1e-10
-        more = np.unique(np.vstack([points, found[beyond]]), axis=0)
-        if len(more) == len(points):
+        outline, count = outline_of((points - center) @ inverse.T), len(points)
+        for planes in in_parts(np.c_[outline.normals, outline.offsets], _ASKED_AT_ONCE // len(inverse)):
+            found = furthest(planes[:, :-1] @ inverse)
+            beyond = ((found - center) @ inverse.T * planes[:, :-1]).sum(axis=1) > planes[:, -1] + 1e-10
+            points = np.vstack([points, found[beyond]])
+            points = points[np.sort(distinct_rows((points - center) @ inverse.T))]
+            if _is_hopeless(len(points), len(inverse)) or len(points) > _MOST_TRACED:
+                raise InvalidInput(f"This set in {len(inverse)} dimensions has too many facets to list. {_WAY_OUT}")
+        if len(points) == count:
             return outline, points[outline.vertices]
-        points = more
     raise SolverFailure(f"A set's facets were not all found in {_ROUNDS} rounds. Use its .support instead.")

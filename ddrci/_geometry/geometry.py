@@ -20,7 +20,7 @@ from .volume import estimated_volume, exact_volume
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['furthest_among', 'extents', 'Geometry']
+__all__ = ['furthest_by_lps', 'furthest_among', 'extents', 'Geometry']
 
 # %% ../../nbs/internals/geometry/geometry.ipynb #7e132459
 def _box_support(ends: Array, directions: Array) -> Array:
@@ -44,7 +44,8 @@ def _box_frame(A: Array, b: Array, box: Array) -> Frame:
     return frame_at(A, b, center, np.diag(half)[:, half > 2 * EPSILON * np.abs(center)])
 
 # %% ../../nbs/internals/geometry/geometry.ipynb #118bfecf
-def _furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
+def furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
+    "An upper bound on d·x for each row d, and the point that gives it."
     reach, y = maximize_each(directions @ frame.axes, frame.G, np.ones(len(frame.G)), frame.radius)
     return directions @ frame.center + reach, frame.center + y @ frame.axes.T
 
@@ -214,7 +215,7 @@ class Geometry:
             return _box_support(self.box, directions), np.where(directions > 0, self.box[1], self.box[0])
         if most_vertices(*self.frame.G.shape) <= _LOOKED_UP:
             return furthest_among(self.vertices, directions)
-        return _furthest_by_lps(self.frame, directions)
+        return furthest_by_lps(self.frame, directions)
 
     def extent(self, directions: Array) -> Array:
         "The largest d·x on any set: inf where it has no end, and -inf if it is empty."

@@ -153,24 +153,29 @@ def dual_simplex(bases: Bases, most_violated: Callable[[Bases], tuple[Array, Arr
     return labels, multipliers
 
 # %% ../../nbs/internals/geometry/lp.ipynb #c4415c6d
-def _best_rows(C: Array, G: Array, h: Array, floors: Array) -> Array:
+def _best_rows(C: Array, G: Array, h: Array, radius: float, floors: Array) -> Array:
     "A basis for each row of `C`. `G` starts with the rows I and -I of an enclosing box."
-    goals, homogeneous = np.ascontiguousarray(C.T), np.ascontiguousarray(np.vstack([G.T, -h]))
+    goals, is_shared = np.ascontiguousarray(C.T), h.ndim == 1
+    homogeneous = np.ascontiguousarray(np.vstack([G.T, -h if is_shared else np.zeros(len(G))]))
     sides = np.arange(len(goals))[:, None] + len(goals) * (goals < 0)
 
     def most_violated(bases: Bases) -> tuple[Array, Array, Array]:
         excesses = bases.x.T @ homogeneous
+        if not is_shared:
+            excesses -= h[bases.live]
         rows = excesses.argmax(axis=1)
         excess = excesses[np.arange(len(rows)), rows] * (bases.value >= floors[bases.live])
         return homogeneous[:-1].take(rows, axis=1), excess, rows
 
-    return dual_simplex(Bases(goals, np.where(goals < 0, -h[sides], h[sides]), sides), most_violated)[0].T
+    return dual_simplex(Bases(goals, np.where(goals < 0, -radius, radius), sides), most_violated)[0].T
 
 # %% ../../nbs/internals/geometry/lp.ipynb #d07083fd
 def _boxed(G: Array, h: Array, radius: float) -> tuple[Array, Array]:
     "The rows of the box |x| ≤ radius, and then those of G x ≤ h."
     size = G.shape[1]
-    return np.vstack([np.eye(size), -np.eye(size), G]), np.concatenate([np.full(2 * size, radius), h])
+    return np.vstack([np.eye(size), -np.eye(size), G]), np.concatenate(
+        [np.full((*h.shape[:-1], 2 * size), float(radius)), h], axis=-1
+    )
 
 
 def _unit_directions(C: Array) -> tuple[Array, Array]:
@@ -181,7 +186,7 @@ def _unit_directions(C: Array) -> tuple[Array, Array]:
 
 def optimal_bases(C: Array, G: Array, h: Array, radius: float) -> Array:
     "For each row c of `C`, n rows of G with c = y @ G[rows] and y ≥ 0. An index below 0 is a side of the box."
-    return _best_rows(_unit_directions(C)[0], *_boxed(G, h, radius), np.full(len(C), -np.inf)) - 2 * G.shape[1]
+    return _best_rows(_unit_directions(C)[0], *_boxed(G, h, radius), radius, np.full(len(C), -np.inf)) - 2 * G.shape[1]
 
 # %% ../../nbs/internals/geometry/lp.ipynb #255892f4
 class Optima(NamedTuple):
@@ -200,7 +205,7 @@ def _dual_bounds(C: Array, rows: Array, limits: Array, y: Array, radius: float) 
 
 def _optima_of(bases: Array, C: Array, G: Array, h: Array, radius: float) -> Optima:
     "The bound from one basis for each direction, and the point where its rows meet."
-    rows, limits = G[bases], h[bases]
+    rows, limits = G[bases], h[bases] if h.ndim == 1 else np.take_along_axis(h, bases, axis=1)
     try:
         inverse = np.linalg.inv(rows)
     except np.linalg.LinAlgError:
@@ -231,10 +236,11 @@ def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> Optima:
 
 
 def _checked_batch(C: Array, G: Array, h: Array, radius: float, floor: Array) -> Optima:
-    found = _optima_of(_best_rows(C, G, h, floor), C, G, h, radius)
+    found = _optima_of(_best_rows(C, G, h, radius, floor), C, G, h, radius)
     error = np.maximum((found.points @ G.T - h).max(axis=1), found.bounds - (C * found.points).sum(axis=1))
     for k in np.flatnonzero(~((error <= 10 * FEASIBLE) | (found.bounds <= floor))):
-        found.bounds[k], found.points[k], found.rows[k], found.weights[k] = _solve_alone(C[k], G, h, radius)
+        again = _solve_alone(C[k], G, h if h.ndim == 1 else h[k], radius)
+        found.bounds[k], found.points[k], found.rows[k], found.weights[k] = again
     return found
 
 # %% ../../nbs/internals/geometry/lp.ipynb #d90c4aaa
@@ -244,7 +250,7 @@ _CACHE = 300_000  # Numbers; a batch is as large as fits in the processor's cach
 def dual_solutions(
     C: Array,
     G: Array,
-    h: Array,
+    h: Array,  # One vector, or one for each row of `C`
     radius: float,
     floor: Array | float = -np.inf,  # A bound at or below this may be loose, and its point outside the polytope
 ) -> Optima:
@@ -256,7 +262,8 @@ def dual_solutions(
     batches = ceil(len(C) / max(4, _CACHE // (len(G) + 2 * G.shape[1] ** 2)))
     for k in range(batches):
         part = slice(k * len(C) // batches, (k + 1) * len(C) // batches)
-        bounds[part], points[part], rows[part], weights[part] = _checked_batch(C[part], G, h, radius, floors[part])
+        found = _checked_batch(C[part], G, h if h.ndim == 1 else h[part], radius, floors[part])
+        bounds[part], points[part], rows[part], weights[part] = found
     return Optima(bounds * norms, points, rows - 2 * G.shape[1], weights * norms[:, None])
 
 

@@ -215,23 +215,14 @@ def _meets_rows(S: Geometry, points: Array, tolerance: float) -> Array:
     return (excess <= allowance).all(axis=1)
 
 # %% ../../nbs/internals/geometry/operations.ipynb #fd247b2a
-_WORTH_LISTING = 300  # With more points than this, the rows of a set in few dimensions pay for themselves
+_WORTH_LISTING = 5000  # With more points than this, the rows of a set in few dimensions pay for themselves
 
 
 def _holds_by_lp(S: Combination, points: Array, tolerance: float) -> Array:
     axes, inverse, constant = S.directions
-    G = block_diag(*(source.frame.G for _, source in S.terms if isinstance(source, Geometry)))
-    local = inverse @ S.spokes
-    rows = np.block([[G, -np.ones((len(G), 1))], [np.vstack([local, -local]), np.zeros((2 * len(local), 1))]])
-    goal, spokes = np.append(np.zeros(G.shape[1]), -1), points - S.inside
-    holds = (np.abs(spokes @ constant.T) <= rounding_of_rows(constant, S.inside, axes)).all(axis=1)
-    holds &= np.abs(spokes @ inverse.T).max(axis=1, initial=0) <= (2 * len(G) + 1) * G.shape[1] * (1 + abs(tolerance))
-    for k in np.flatnonzero(holds):
-        target = inverse @ spokes[k]
-        bounds = np.concatenate([np.zeros(len(G)), target, -target])
-        scaling = solve_lp(goal, rows, bounds, lower=np.where(goal, 0, -np.inf), tolerance=1e-10)
-        holds[k] = scaling is not None and scaling.x[-1] <= 1 + tolerance
-    return holds
+    spokes = points - S.gauge.center
+    is_in_span = (np.abs(spokes @ constant.T) <= rounding_of_rows(constant, S.inside, axes)).all(axis=1)
+    return is_in_span & (S.gauge(spokes @ inverse.T)[0] <= 1 + tolerance) if len(inverse) else is_in_span
 
 
 def holds_points(S: Geometry, points: Array, tolerance: float) -> Array:
