@@ -5,11 +5,14 @@
 # %% ../nbs/beyond/controller.ipynb #3320bb87
 from __future__ import annotations
 
+from functools import partial
+
 from numpy.typing import ArrayLike
 
 from ._common.arguments import Array
 from ._common.display import Summary
 from ._filter.conditions import Conditions, law_input
+from ._filter.envelope import Envelope
 from ._filter.tracker import Tracker, outside_error
 from ._proof.certified import Certified
 from .data import Data
@@ -25,19 +28,25 @@ class Controller(Summary):
         self,
         result: Certified,  # From any method
         *,
-        strict: bool = True,  # If false, a state outside the set gets an input within the limits in place of an error
+        strict: bool = True,  # If false, a bad sample or a state outside the set gets an input in place of an error
     ) -> None:
         self.result, self.strict = result, strict
         self._conditions = Conditions(result)
-        self._tracker = Tracker(self._conditions)
+        self._tracker = Tracker(self._conditions, None if strict else Envelope.of(self._conditions))
 
     def __call__(self, y: ArrayLike) -> Array:
         "The input to apply at the measurement `y`."
-        conditions, tracker, models = self._conditions, self._tracker, self.result.problem.models
-        x = tracker.whole_state(tracker.measurement(y), models)
-        if self.strict and not conditions.holds(conditions.states.scaled(x)):
-            raise outside_error(tracker, x, "result.controller(strict=False) applies the law all the same.")
-        return tracker.advance(x, law_input(conditions, x), models)
+        tracker, models, law = self._tracker, self.result.problem.models, partial(law_input, self._conditions)
+        belief = tracker.observe(tracker.measurement(y), models)
+        if belief is None or belief.distrusted:
+            return tracker.advance(belief, tracker.cautious(belief, law), models)
+        if self.strict and not belief.inside:
+            raise outside_error(tracker, belief.state, "result.controller(strict=False) applies the law all the same.")
+        return tracker.advance(belief, law(belief.state), models)
+
+    def applied(self, u: ArrayLike) -> None:
+        "Say which input really went to the plant, if it was not the one returned."
+        self._tracker.applied(u)
 
     def reset(
         self,
@@ -50,6 +59,11 @@ class Controller(Summary):
     def miss(self) -> float:
         "How far the latest measurement was from its prediction; 1 is the most that the guarantee allows."
         return self._tracker.miss
+
+    @property
+    def distrusted(self) -> int:
+        "How many readings in a row, up to the latest, were missing or not believed."
+        return self._tracker.distrusted
 
     @property
     def state(self) -> Array | None:

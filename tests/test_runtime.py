@@ -65,7 +65,7 @@ def test_real_time_corrects_little_more_and_is_safe_at_the_vertices(kind):
 def test_at_its_cap_the_real_time_filter_gives_the_law(monkeypatch):
     result = loop("plain").result
     guard, x = SafetyFilter(result, realtime=True), 0.99 * result.set.vertices[0]
-    monkeypatch.setattr("ddrci._filter.realtime._ROUNDS", 0)
+    monkeypatch.setattr("ddrci._filter.projection._ROUNDS", 0)
     assert np.allclose(guard(x, -9 * result.control(x)), result.control(x))
     assert guard.status == "fallback" and guard.fallbacks == 1
 

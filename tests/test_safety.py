@@ -150,14 +150,14 @@ def test_nearest_is_measured_in_shares_of_the_limits():
 @pytest.mark.parametrize("method", ["largest", "solve"])
 @pytest.mark.parametrize("fault", ["raises", "gives up", "is wrong"])
 def test_a_failing_solver_leaves_the_law(method, fault, monkeypatch):
-    def broken(point, A, b):
+    def broken(point, *constraints):
         if fault == "raises":
             raise SolverFailure("broken")
         return None if fault == "gives up" else point
 
     result = rig("double_integrator", True, method)[0]
     guard, (x0, u0) = SafetyFilter(result), result.operating_point
-    monkeypatch.setattr("ddrci._filter.nearest.project_onto", broken)
+    monkeypatch.setattr("ddrci._filter.nearest.project", broken)
     for vertex in result.set.vertices:
         x = x0 + (1 + 5e-10) * (vertex - x0)
         for wanted in (u0 - 9, u0 + 9):
@@ -183,7 +183,7 @@ def test_bad_arguments():
     for x, u in [([np.nan, 0], 0), ([0, 0], np.nan), ([0, 0], np.inf), ([0], 0), ([0, 0], [1, 2]), ([0, 0], "up")]:
         with pytest.raises(InvalidInput):
             SafetyFilter(result)(x, u)
-    for x, u in [([np.nan, 0], 0), ([0, 0], [np.nan, 2]), ([0, 0], "up")]:
+    for x, u in [([np.nan], 0), ([0, 0], [np.nan, 2]), ([0, 0], "up")]:
         with pytest.raises(InvalidInput):
             SafetyFilter(result, strict=False).guard(x, u)
     with pytest.raises(InvalidInput, match="must be a Result"):

@@ -14,7 +14,8 @@ from .._common.arguments import Array
 from .._common.display import rounded_up
 from .c_tables import Tables, c_tables
 from .conditions import Conditions
-from .realtime import PASSES, TOLERANCE
+from .projection import TOLERANCE
+from .realtime import PASSES
 from .trimming import trimmed_set
 from .._proof.certified import Certified
 from ..errors import Error, InvalidInput
@@ -103,7 +104,7 @@ def _room_needed(conditions: Conditions, precision: Precision) -> float:
             f"float is too coarse for signals this large: its rounding could move the state by {margin:.2g} of the "
             "set's size. Export it as double, or measure the signals from their operating point and limit every input."
         )
-    if not len(conditions.walls):
+    if not len(conditions.coupled):
         return margin
     effect = np.abs(tables["facet"] @ tables["prediction"][..., conditions.n : -1])  # Of drawing the law's input back
     return float(margin * (1 + (effect @ np.ptp(tables["z_box"], axis=0)).max()))

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._common.arguments import Array
 from .conditions import Conditions
-from .cone_law import ConeLaw, cone_law
 from .envelope import Envelope
 from .misses import miss_directions
-from .steps import rest_maps
+from .realtime import ConeLaw, cone_law
+from .tracker import rest_maps
 
 # %% auto #0
 __all__ = ['Tables', 'c_tables']
@@ -33,7 +33,7 @@ def _model_tables(conditions: Conditions) -> Tables:
     return {
         "basis": np.linalg.inv(axes) / unit[:n],
         "facet": conditions.facets @ axes,
-        "push": conditions.push,
+        "push": conditions.support,
         "prediction": np.linalg.solve(axes, envelope.predictions) / unit,
         "spread": spread / unit,
         "input_spread": np.linalg.norm(spread[..., n:-1], axis=2),
@@ -46,7 +46,7 @@ def _model_tables(conditions: Conditions) -> Tables:
 def _limit_tables(conditions: Conditions, far: float) -> Tables:
     problem, n = conditions.certified.problem, conditions.n
     origin, scale = conditions.origin, conditions.scale
-    walls = conditions.walls[np.argsort(conditions.walls[:, :n].any(axis=1), kind="stable")]
+    walls = conditions.coupled[np.argsort(conditions.coupled[:, :n].any(axis=1), kind="stable")]
     walls[:, :n] /= scale[:n]
     ends = origin + far * np.outer([-1, 1], scale)
     box = np.clip(conditions.box, *ends[:, n:])

@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arguments import Array
-from .quick import Ends, clipped, largest
 from .._problem.rows import unit_rows
 from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['Units', 'Conditions', 'within_limits', 'law_input']
+__all__ = ['Ends', 'clipped', 'largest', 'Units', 'Conditions', 'within_limits', 'law_input']
 
 # %% ../../nbs/internals/filter/conditions.ipynb #38ba6426
-def _box_and_walls(limits: Polytope, n: int) -> tuple[Array, Array, Array]:
+def _box_and_coupled(limits: Polytope, n: int) -> tuple[Array, Array, Array]:
     "Split limits on (x, u) into the ends of a box on u, and the other rows A, b that have an input in them."
     has_input = limits.A[:, n:].any(axis=1)
     single = has_input & (np.count_nonzero(limits.A, axis=1) == 1)
@@ -32,10 +31,23 @@ def _box_and_walls(limits: Polytope, n: int) -> tuple[Array, Array, Array]:
     high = np.where(A > 0, ends, np.inf).min(axis=0, initial=np.inf)
     return np.array([low, high]), limits.A[has_input & ~single], limits.b[has_input & ~single]
 
+# %% ../../nbs/internals/filter/conditions.ipynb #aee51b28
+Ends = tuple[Array, Array]  # The lower and the upper ends of a box
+
+
+def clipped(values: Array, ends: Ends) -> Array:
+    return np.minimum(np.maximum(values, ends[0]), ends[1])
+
+
+def largest(values: Array) -> float:
+    "The largest entry of a vector; NaN if it has one."
+    return values.item(values.argmax())
+
 # %% ../../nbs/internals/filter/conditions.ipynb #0e944271
-_MARGIN = 1e-9  # The certificate's own allowance for rounding
+_MARGIN = 1e-9  # Far above the rounding of a level, and far below what a sensor resolves
 _ROUNDING = 1e-15  # A few units in the last place
 _FAR = 1e6  # In units of the limits; numbers of this size still resolve the margin
+_ONE = np.ones(1)
 
 
 class Units(NamedTuple):
@@ -65,36 +77,46 @@ class Conditions:
             )
         self.certified = certified
         self.n = n = problem.n
-        self.states = Units.around(region.geometry.center, problem.scaling.state)
+        self.states = Units.around(region.geometry.frame.center, problem.scaling.state)
         self.inputs = Units.around(problem.operating_point[1], problem.scaling.input)
         self.origin = np.r_[self.states.origin, self.inputs.origin]
         self.scale = np.r_[self.states.scale, self.inputs.scale]
         self.models = problem.models.rescaled(self.origin, self.scale)
 
         self.facets = unit_rows(region, self.states.origin, self.states.scale)
-        self.push = problem.disturbance.support(self.facets / self.states.scale)
-        (low, high), self._A, self._b = _box_and_walls(problem.control_limits, n)
+        self.support = problem.disturbance.support(self.facets / self.states.scale)
+        (low, high), self._A, self._b = _box_and_coupled(problem.control_limits, n)
         self.box = clipped(low, self.inputs.far), clipped(high, self.inputs.far)
         self.scaled_box = self.inputs.scaled(low), self.inputs.scaled(high)
         rest = np.concatenate(problem.operating_point)  # The certificate measures its levels from here
-        walls = self._A / (self._b - self._A @ rest)[:, None]
-        self.walls = np.c_[walls * self.scale, walls @ (self.origin - rest)]
+        coupled = self._A / (self._b - self._A @ rest)[:, None]
+        self.coupled = np.c_[coupled * self.scale, coupled @ (self.origin - rest)]
 
         size = 1 + np.abs(self.origin / self.scale)
-        coarsest = np.r_[np.abs(self.facets) @ size[:n], np.abs(self.walls[:, :-1]) @ size, size[n:]].max()
+        coarsest = np.r_[np.abs(self.facets) @ size[:n], np.abs(self.coupled[:, :-1]) @ size, size[n:]].max()
         self.margin = float(_MARGIN + _ROUNDING * coarsest)
         depths = 1 - self.facets @ self.states.scaled(rest[:n])
         self.edge = 1 + 2 * self.margin * max(1, depths.max())
+        self.central = problem.models.center.copy()  # In the user's units, with the middle of the disturbance
+        self.central[:, -1] += problem.disturbance.bounds.mean(axis=0)
+
+    def point(self, x: Array, u: Array) -> Array:
+        "The z of a state and an input."
+        return np.concatenate([self.states.scaled(x), self.inputs.scaled(u), _ONE])
+
+    def successor(self, x: Array, u: Array) -> Array:
+        "The predicted next state. Its memory and last input are exact."
+        return self.central.dot(np.concatenate([clipped(x, self.states.far), u, _ONE]))
 
     def unscaled_input(self, u: Array) -> Array:
         return clipped(self.inputs.origin + self.inputs.scale * u, self.box)
 
-    def holds(self, state: Array) -> bool:
-        "Whether the set holds a scaled state."
-        return largest(self.facets.dot(state)) <= self.edge
+    def holds(self, x: Array) -> bool:
+        "Whether the set holds a state."
+        return largest(self.facets.dot(self.states.scaled(x))) <= self.edge
 
     def admits(self, x: Array, u: Array) -> bool:
-        "Whether a pair meets the walls, in the user's own numbers."
+        "Whether a pair meets the coupled constraints, in the user's own numbers."
         return not len(self._b) or bool((self._A @ np.concatenate([x, u]) <= self._b).all())
 
 # %% ../../nbs/internals/filter/conditions.ipynb #18f3c047

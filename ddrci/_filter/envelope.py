@@ -7,20 +7,66 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arguments import Array
 from .conditions import Conditions
-from .ellipsoids import Ellipsoid, enclosing_ellipsoid
+from .._geometry.coefficients import CoefficientSet
 from ..models import ModelSet
 
 # %% auto #0
-__all__ = ['Envelope']
+__all__ = ['Ellipsoid', 'Envelope']
+
+# %% ../../nbs/internals/filter/envelope.ipynb #2c8eb95c
+_SWEEPS = 60  # Of reweighting; every sweep gives a valid ellipsoid, and later ones gain little
+_THINNEST = 1e-9  # In units of the disturbance bound; the LPs that measure a polytope resolve no less
+
+
+class Ellipsoid(NamedTuple):
+    "The set {center + axesᵀ y: |y| ≤ 1}."
+
+    center: Array
+    axes: Array
+
+# %% ../../nbs/internals/filter/envelope.ipynb #866f8971
+def _around_points(points: Array) -> Ellipsoid:
+    lifted = np.linalg.qr(np.c_[points, np.ones(len(points))])[0]
+    weights = np.full(len(points), 1 / len(points))
+    for _ in range(_SWEEPS):
+        inverse = np.linalg.inv(lifted.T @ (weights[:, None] * lifted))
+        weights *= ((lifted @ inverse) * lifted).sum(axis=1) / lifted.shape[1]
+    center = weights @ points
+    axes = np.linalg.qr(np.sqrt(weights)[:, None] * (points - center))[1]
+    furthest = np.linalg.norm(np.linalg.solve(axes.T, (points - center).T), axis=0).max()
+    return Ellipsoid(center, axes * furthest * (1 + _THINNEST))
+
+# %% ../../nbs/internals/filter/envelope.ipynb #bf65304e
+def _around_slabs(G: Array, low: Array, high: Array) -> Ellipsoid:
+    half = (high - low) / 2 + _THINNEST
+    rows, back = np.linalg.qr(G / half[:, None])
+    middles = (high + low) / 2 / half
+    weights = np.full(len(G), 1 / len(G))
+    for _ in range(_SWEEPS):
+        inverse = np.linalg.inv(rows.T @ (weights[:, None] * rows))
+        center = inverse @ rows.T @ (weights * middles)
+        off_center = (rows @ center - middles) ** 2
+        shape = inverse * (1 - weights @ off_center)
+        weights = weights * np.sqrt(((rows @ shape) * rows).sum(axis=1) / len(center) + off_center)
+        weights /= weights.sum()
+    return Ellipsoid(np.linalg.solve(back, center), np.linalg.solve(back, np.linalg.cholesky(shape)).T)
+
+
+def _enclosing(cell: CoefficientSet) -> Ellipsoid:
+    "An ellipsoid that holds `cell`, measured from the cell's centre."
+    if cell.corners is not None:
+        return _around_points(cell.corners)
+    return _around_slabs(cell.G, -cell.maximize(-cell.G)[0], cell.h)
 
 # %% ../../nbs/internals/filter/envelope.ipynb #2b4e1ccc
 class Envelope:
-    "Ceilings on the levels of all facets and walls, with a row of them for each of `members`."
+    "Ceilings on the levels of all facets and coupled constraints, with a row of them for each of `members`."
 
     def __init__(self, conditions: Conditions, members: Sequence[ModelSet], ellipsoids: Sequence[Ellipsoid]) -> None:
         self.conditions, self.members, self.ellipsoids = conditions, members, ellipsoids
@@ -33,10 +79,10 @@ class Envelope:
         self.E = products[0].E[:, :count]
         self.predictions = np.array([member.center for member in products]) + self.E @ centers @ R
         self.spreads = axes @ R[:, None]  # The matrices L, by member and by cell
-        walls = np.broadcast_to(conditions.walls, (len(R), *conditions.walls.shape))
-        self.rows = np.concatenate([conditions.facets @ self.predictions, walls], axis=1)
-        self.rows[:, : len(conditions.push), -1] += conditions.push
-        self.weights = np.vstack([np.abs(conditions.facets @ self.E), np.zeros((len(conditions.walls), count))]).T
+        coupled = np.broadcast_to(conditions.coupled, (len(R), *conditions.coupled.shape))
+        self.rows = np.concatenate([conditions.facets @ self.predictions, coupled], axis=1)
+        self.rows[:, : len(conditions.support), -1] += conditions.support
+        self.weights = np.vstack([np.abs(conditions.facets @ self.E), np.zeros((len(conditions.coupled), count))]).T
 
         self._flat_rows = self.rows.reshape(-1, R.shape[2])  # One long product is quicker than a stack of short ones
         self._flat_spreads = self.spreads.reshape(-1, R.shape[2])
@@ -46,15 +92,22 @@ class Envelope:
     def of(cls, conditions: Conditions) -> Envelope:
         "The envelope of the whole model set."
         members = conditions.models.members
-        return cls(conditions, members, [enclosing_ellipsoid(cell) for cell in members[0].cells])
+        return cls(conditions, members, [_enclosing(cell) for cell in members[0].cells])
+
+    def at(self, corners: Array) -> Envelope:
+        "The envelope at these values of the parameters. The ellipsoids do not depend on them."
+        return Envelope(self.conditions, [self.conditions.models.at(corner) for corner in corners], self.ellipsoids)
+
+    def radii(self, z: Array) -> Array:
+        "The half-lengths of the box at z, with a row for each member."
+        parts = self._flat_spreads.dot(z).reshape(-1, len(self._ones))
+        return np.sqrt((parts * parts).dot(self._ones)).reshape(len(self.members), -1)
 
     def ceilings(self, z: Array) -> Array:
         "The ceilings at z, member after member."
         levels = self._flat_rows.dot(z)
         if self.ellipsoids:
-            parts = self._flat_spreads.dot(z).reshape(-1, len(self._ones))
-            radii = np.sqrt((parts * parts).dot(self._ones))
-            levels += radii.reshape(-1, len(self.weights)).dot(self.weights).ravel()
+            levels += self.radii(z).dot(self.weights).ravel()
         return levels
 
     @cached_property
@@ -62,11 +115,6 @@ class Envelope:
         "The matrices b and s: a change v of the input raises the true levels by at most b v + s |v|."
         inputs = slice(self.conditions.n, -1)
         b = self.rows[..., inputs]
+        b = np.where(np.abs(b) < np.finfo(float).eps, 0, b)  # The rounding of an exact zero
         s = self.weights.T @ np.linalg.norm(self.spreads[..., inputs], axis=2)
         return b.reshape(-1, b.shape[2]), s.reshape(-1, b.shape[2])
-
-    @cached_property
-    def rises(self) -> tuple[Array, Array]:
-        "For one input: the most that the levels rise for each unit that it goes down, and up."
-        b, s = self.slopes
-        return (s - b).ravel(), (s + b).ravel()

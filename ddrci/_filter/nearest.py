@@ -8,112 +8,102 @@ from __future__ import annotations
 import numpy as np
 
 from .._common.arguments import Array
-from .conditions import Conditions, law_input, within_limits
+from .conditions import Conditions, clipped, largest, law_input, within_limits
 from .envelope import Envelope
-from .extremes import Extremes
-from .projection import NO_EFFECT, box_rows, project_onto, with_rows
-from .quick import clipped, largest
+from .projection import NO_EFFECT, TOLERANCE, project
 from .._geometry.lp import solve_lp
 from ..models import ModelSet
 
 # %% auto #0
-__all__ = ['exact_pieces', 'Pieces', 'nearest_exact', 'least_violating']
+__all__ = ['exact_planes', 'Planes', 'nearest_exact', 'least_violating']
 
 # %% ../../nbs/internals/filter/nearest.ipynb #73d2489a
-def exact_pieces(conditions: Conditions, models: ModelSet, points: Array, facets: Array) -> Array:
-    "The worst piece of the k-th of `facets` at the k-th of `points`, which are rows (x, u)."
+def exact_planes(conditions: Conditions, models: ModelSet, points: Array, facets: Array) -> Array:
+    "The worst plane of the k-th of `facets` at the k-th of `points`, which are rows (x, u)."
     normals = conditions.facets[facets]
-    pieces = np.einsum("ki,kij->kj", normals, models.worst_pairs(points, normals, quick=True)[1])
-    pieces[:, -1] += conditions.push[facets]
-    return pieces
+    planes = np.einsum("ki,kij->kj", normals, models.worst_pairs(points, normals, quick=True)[1])
+    planes[:, -1] += conditions.support[facets]
+    return planes
 
 
-class Pieces:
-    "The pieces of the level, for the members of `envelope`."
+class Planes:
+    "The cutting planes of the levels, for the vertex systems of `envelope`."
 
-    def __init__(self, envelope: Envelope, extremes: Extremes | None) -> None:
-        self.envelope, self.extremes = envelope, extremes
-        conditions = envelope.conditions
+    def __init__(self, envelope: Envelope) -> None:
+        self.envelope, self.conditions = envelope, envelope.conditions
         products = [member.outer() for member in envelope.members]
         self._R = np.array([member.R for member in products])
-        self._central = conditions.facets @ np.array([member.center for member in products])
-        self._central[..., -1] += conditions.push
-        weights = conditions.facets @ envelope.E
+        self._central = self.conditions.facets @ np.array([member.center for member in products])
+        self._central[..., -1] += self.conditions.support
+        weights = self.conditions.facets @ envelope.E
         self._up, self._down = np.maximum(weights, 0), np.minimum(weights, 0)
 
     def above(self, z: Array, level: float) -> Array:
-        "The worst piece at z of each facet and member where that is above `level`, and perhaps of others."
-        pieces, members = self._central, self.envelope.members
-        if self.extremes is not None:
+        "The worst plane at z of each facet and vertex system where that is above `level`, and perhaps of others."
+        planes, members = self._central, self.envelope.members
+        if members[0].cells:
             q = self._R @ z
-            points = self.extremes(np.concatenate([q, -q])).swapaxes(0, 1)
-            pieces = pieces + (self._up @ points[: len(q)] + self._down @ points[len(q) :]) @ self._R
-        high = pieces @ z > level
+            points = np.stack([cell.maximize(np.concatenate([q, -q]), quick=True)[1] for cell in members[0].cells], 1)
+            planes = planes + (self._up @ points[: len(q)] + self._down @ points[len(q) :]) @ self._R
+        high = planes @ z > level
         if members[0].joint is None or not high.any():
-            return pieces[high]
+            return planes[high]
         parts = [
-            exact_pieces(self.envelope.conditions, member, np.tile(z[:-1], (chosen.sum(), 1)), np.flatnonzero(chosen))
+            exact_planes(self.conditions, member, np.tile(z[:-1], (chosen.sum(), 1)), np.flatnonzero(chosen))
             for member, chosen in zip(members, high, strict=True)
             if chosen.any()
         ]
         return np.concatenate(parts)
 
-# %% ../../nbs/internals/filter/nearest.ipynb #d8cd6088
-_ROUNDS = 100  # The cap on collecting pieces; at it, the filter falls back on the law
+# %% ../../nbs/internals/filter/nearest.ipynb #76061b42
+_ROUNDS = 100  # The cap on collecting planes; at it, the filter falls back on the law
 
 
-def _half_spaces(pieces: Array, state: Array, level: float) -> tuple[Array, Array]:
-    "The rows A u ≤ b that hold `pieces` at or below `level`."
-    return pieces[:, len(state) : -1], level - pieces[:, : len(state)] @ state - pieces[:, -1]
+def _half_spaces(planes: Array, state: Array, level: float) -> tuple[Array, Array]:
+    "The rows A u ≤ b that hold `planes` at or below `level`."
+    return planes[:, len(state) : -1], level - planes[:, : len(state)] @ state - planes[:, -1]
 
 
-def _acceptable(conditions: Conditions, pieces: Array, z: Array, level: float) -> bool:
-    "A piece that no input affects, such as a constant state's, is as high under the law. It may reach the edge."
-    felt = np.abs(pieces[:, conditions.n : -1]).sum(axis=1) > NO_EFFECT
-    return bool((pieces @ z <= np.where(felt, level, level * conditions.edge)).all())
-
-
-def nearest_exact(pieces: Pieces, x: Array, state: Array, wanted: Array, level: float = 1) -> Array | None:
-    "The allowed input nearest to `wanted` with no facet above `level`, if one is found. `state` is `x`, scaled."
-    conditions = pieces.envelope.conditions
-    aim = level - conditions.margin
-    trial = clipped(wanted, conditions.box)
-    rows = None
+def nearest_exact(planes: Planes, x: Array, wanted: Array, level: float = 1) -> Array | None:
+    "The allowed input nearest to `wanted` with no facet above `level`, if one is found."
+    conditions = planes.conditions
+    aim, trial = level - conditions.margin, clipped(wanted, conditions.box)
+    z = conditions.point(x, trial)
+    if conditions.admits(x, trial) and largest(planes.envelope.ceilings(z)) <= aim:
+        return trial
+    state, goal = z[: conditions.n], conditions.inputs.scaled(wanted)
+    A, b = _half_spaces(conditions.coupled, state, 1 - conditions.margin)
     for _ in range(_ROUNDS):
-        z = np.concatenate([state, conditions.inputs.scaled(trial), [1]])
-        allowed = conditions.admits(x, trial)
-        if allowed and rows is None and largest(pieces.envelope.ceilings(z)) <= aim:
+        worst = planes.above(z, aim)
+        felt = np.abs(worst[:, conditions.n : -1]).sum(axis=1) > NO_EFFECT  # Any other is as high under the law
+        if conditions.admits(x, trial) and (worst @ z <= np.where(felt, level, level * conditions.edge)).all():
             return trial
-        worst = pieces.above(z, aim)
-        if allowed and _acceptable(conditions, worst, z, level):
-            return trial
-        rows = with_rows(*(rows or _limit_rows(conditions, conditions.walls, state)), *_half_spaces(worst, state, aim))
-        if (point := project_onto(conditions.inputs.scaled(wanted), *rows)) is None:
+        more_A, more_b = _half_spaces(worst[felt], state, aim)
+        A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
+        point = project(goal, A, 0 * A, b, conditions.scaled_box, TOLERANCE * conditions.margin) if len(b) else None
+        if point is None:
             break
         trial = conditions.unscaled_input(point)
+        z = conditions.point(x, trial)
     return None
-
-
-def _limit_rows(conditions: Conditions, walls: Array, state: Array) -> tuple[Array, Array]:
-    "The box and `walls`, as rows A u ≤ b."
-    rows = box_rows(conditions.scaled_box)
-    return with_rows(*rows, *_half_spaces(walls, state, 1 - conditions.margin)) if len(walls) else rows
 
 # %% ../../nbs/internals/filter/nearest.ipynb #9980f1d4
 _SETTLED = 1e-8  # Relative gap between the LP's level and the true one
 
 
-def least_violating(pieces: Pieces, x: Array, wanted: Array) -> Array:
+def least_violating(planes: Planes, x: Array, wanted: Array) -> Array:
     "An input with the lowest level; of several, the nearest to `wanted` where that can be found."
-    conditions = pieces.envelope.conditions
+    conditions = planes.conditions
     problem, state = conditions.certified.problem, conditions.states.scaled(x)
-    soft = conditions.walls[:, : problem.measured].any(axis=1)
-    A, b = _limit_rows(conditions, conditions.walls[~soft], state)
-    collected = conditions.walls[soft]
+    soft = conditions.coupled[:, : problem.measured].any(axis=1)
+    A, b = _half_spaces(conditions.coupled[~soft], state, 1 - conditions.margin)
+    (low, high), axes = conditions.scaled_box, np.eye(problem.m)
+    A, b = np.vstack([A, -axes, axes]), np.r_[b, -low, high]
+    collected = conditions.coupled[soft]
     u, level = conditions.inputs.scaled(law_input(conditions, x)), -np.inf
     for _ in range(_ROUNDS):
         z = np.concatenate([state, u, [1]])
-        worst = pieces.above(z, level)
+        worst = planes.above(z, level)
         if not len(worst) or (worst @ z).max() <= level + _SETTLED * max(1, level):
             break
         collected = np.vstack([collected, worst])
@@ -122,5 +112,5 @@ def least_violating(pieces: Pieces, x: Array, wanted: Array) -> Array:
         if (solution := solve_lp(-np.eye(len(u) + 1)[-1], G, np.r_[b, room])) is None:
             break
         u, level = solution.x[:-1], solution.x[-1]
-    nearest = nearest_exact(pieces, x, state, wanted, max(1, level) * (1 + 2 * _SETTLED))
+    nearest = nearest_exact(planes, x, wanted, max(1, level) * (1 + 2 * _SETTLED))
     return within_limits(conditions, x, conditions.unscaled_input(u)) if nearest is None else nearest

@@ -14,8 +14,7 @@ from .._common.activity import Activity, working
 from .._common.arguments import Array
 from .conditions import Conditions
 from .envelope import Envelope
-from .nearest import exact_pieces
-from .trimming import lift_under, raised_pieces
+from .nearest import exact_planes
 from .._geometry.coefficients import CoefficientSet
 from .._geometry.lp import solve_lp
 from .._proof.certified import Certified
@@ -30,21 +29,21 @@ __all__ = ['safe_pairs']
 _ROUNDING = 1e-10  # In a level
 
 
-def _with_pieces(conditions: Conditions, pieces: Array) -> Polytope:
-    "The scaled pairs with the state in the set, the limits met and `pieces` at most 1."
+def _with_planes(conditions: Conditions, planes: Array) -> Polytope:
+    "The scaled pairs with the state in the set, the limits met and `planes` at most 1."
     limits = conditions.certified.problem.control_limits
     limited = limits.A[:, conditions.n :].any(axis=1)
     facets = np.c_[conditions.facets, np.zeros((len(conditions.facets), len(conditions.inputs.scale)))]
-    A = np.vstack([pieces[:, :-1], facets, limits.A[limited] * conditions.scale])
+    A = np.vstack([planes[:, :-1], facets, limits.A[limited] * conditions.scale])
     return Polytope(
-        A, np.r_[1 - pieces[:, -1], np.ones(len(facets)), (limits.b - limits.A @ conditions.origin)[limited]]
+        A, np.r_[1 - planes[:, -1], np.ones(len(facets)), (limits.b - limits.A @ conditions.origin)[limited]]
     )
 
 
-def _central_pieces(conditions: Conditions) -> Array:
-    pieces = conditions.facets @ np.array([member.center for member in conditions.models.members])
-    pieces[..., -1] += conditions.push
-    return np.concatenate(pieces)
+def _central_planes(conditions: Conditions) -> Array:
+    planes = conditions.facets @ np.array([member.center for member in conditions.models.members])
+    planes[..., -1] += conditions.support
+    return np.concatenate(planes)
 
 # %% ../../nbs/internals/filter/pairs.ipynb #59160653
 _BUDGET = 1e9  # A few seconds
@@ -65,42 +64,56 @@ def _vertex_cost(models: ModelSet) -> float:
 
 # %% ../../nbs/internals/filter/pairs.ipynb #269c9242
 def _listed(conditions: Conditions, budget: float, activity: Activity) -> Array | None:
-    "All the pieces that bound the safe pairs, if they can be found within `budget`."
-    pieces, spent = _central_pieces(conditions), 0.0
-    while (pairs := _with_pieces(conditions, pieces)).geometry.solid:
+    "All the planes that bound the safe pairs, if they can be found within `budget`."
+    planes, spent = _central_planes(conditions), 0.0
+    while (pairs := _with_planes(conditions, planes)).geometry.solid:
         points = pairs.vertices
         activity.done = spent / budget
-        activity.text = f"{len(pieces):,} inequalities"
+        activity.text = f"{len(planes):,} inequalities"
         spent += len(points) * _vertex_cost(conditions.models)
         if spent > budget:
             break
-        levels = conditions.models.worst(points, conditions.facets, 1 - conditions.push, quick=True) + conditions.push
-        pieces = pieces[~pairs.redundant[: len(pieces)]]
+        levels = (
+            conditions.models.worst(points, conditions.facets, 1 - conditions.support, quick=True) + conditions.support
+        )
+        planes = planes[~pairs.redundant[: len(planes)]]
         unsafe = levels.max(axis=1) > 1 + _ROUNDING
         if not unsafe.any():
-            return pieces
-        worst = exact_pieces(conditions, conditions.models, points[unsafe], levels[unsafe].argmax(axis=1))
-        pieces = np.vstack([pieces, np.unique(worst, axis=0)])
+            return planes
+        worst = exact_planes(conditions, conditions.models, points[unsafe], levels[unsafe].argmax(axis=1))
+        planes = np.vstack([planes, np.unique(worst, axis=0)])
     return None
 
 # %% ../../nbs/internals/filter/pairs.ipynb #c3d7202c
-def _roofs(conditions: Conditions, member: ModelSet, lifted: Array) -> Array:
-    "A roof for each facet, as a row on (x, 1). `lifted` takes (x, 1) to (x, u, 1) under the law."
+def _lift_under(conditions: Conditions, K: Array) -> Array:
+    "The matrix that takes the scaled (x, 1) to (x, u, 1) under the gain `K`."
+    m, n = K.shape
+    rest = conditions.certified.operating_point[0]
+    gain = np.c_[K * conditions.scale[:n], K @ (conditions.origin[:n] - rest)] / conditions.scale[n:, None]
+    return np.insert(np.eye(n + 1), [n] * m, gain, axis=0)
+
+
+def _upper_bounds(conditions: Conditions, member: ModelSet, lifted: Array) -> Array:
+    "An upper bound for each facet, as a row on (x, 1). `lifted` takes (x, 1) to (x, u, 1) under the law."
     certified = conditions.certified
     region = Polytope(conditions.facets, np.ones(len(conditions.facets)))
-    roofs = raised_pieces(member, region, lifted)
-    roofs[:, -1] += conditions.push
-    too_high = np.flatnonzero(region.support(roofs[:, :-1]) + roofs[:, -1] > 1 + conditions.margin)
+    bounds = region.A @ member.center @ lifted
+    spread = member.error_support(
+        region, lambda x: x @ lifted[conditions.n : -1, :-1].T + lifted[conditions.n : -1, -1], region.A
+    )
+    bounds[:, -1] += conditions.support + spread
+    too_high = np.flatnonzero(region.support(bounds[:, :-1]) + bounds[:, -1] > 1 + conditions.margin)
     if len(too_high):
         corners = np.c_[conditions.states.scaled(certified.set.vertices), np.ones(len(certified.set.vertices))]
         levels = (
-            member.worst(corners @ lifted[:-1].T, conditions.facets[too_high], quick=True) + conditions.push[too_high]
+            member.worst(corners @ lifted[:-1].T, conditions.facets[too_high], quick=True)
+            + conditions.support[too_high]
         )
-        roofs[too_high] = [_lowest_roof(corners, column) for column in levels.T]
-    return roofs
+        bounds[too_high] = [_lowest_bound(corners, column) for column in levels.T]
+    return bounds
 
 
-def _lowest_roof(corners: Array, levels: Array) -> Array:
+def _lowest_bound(corners: Array, levels: Array) -> Array:
     "The affine function between `levels` and 1 at the corners that is lowest at the centre."
     top = max(1, levels.max())
     flat = np.eye(corners.shape[1])[-1]
@@ -115,7 +128,7 @@ def _lowest_roof(corners: Array, levels: Array) -> Array:
 def _around_the_law(conditions: Conditions, K: Array) -> Array:
     "Rows that are at most 1 for safe pairs alone, and for all those of the linear law."
     m, n = K.shape
-    lifted = lift_under(conditions, K)
+    lifted = _lift_under(conditions, K)
     from_state = np.delete(np.eye(n + m + 1), np.s_[n:-1], axis=0)
     change = np.eye(n + m + 1)[n:-1] - lifted[n:-1] @ from_state  # Gives v
 
@@ -123,7 +136,7 @@ def _around_the_law(conditions: Conditions, K: Array) -> Array:
     slopes = (each.reshape(len(envelope.members), -1, m)[:, :count] for each in envelope.slopes)
     rows = []
     for member, b, s in zip(envelope.members, *slopes, strict=True):
-        central = _roofs(conditions, member, lifted) @ from_state + b @ change
+        central = _upper_bounds(conditions, member, lifted) @ from_state + b @ change
         rows += [central + np.outer(s.sum(axis=1), side) for side in np.vstack([change, -change])]
     return np.vstack(rows)
 
@@ -132,14 +145,14 @@ _MOST_DIMENSIONS = 4  # Beyond this, the vertices multiply too fast
 _LAST_RESORT = 10  # Budgets for a vertex law
 
 
-def _safe_pieces(conditions: Conditions, activity: Activity) -> Array:
+def _safe_planes(conditions: Conditions, activity: Activity) -> Array:
     if not conditions.models.cells:
-        return _central_pieces(conditions)
+        return _central_planes(conditions)
     K, is_small = conditions.certified.K, len(conditions.origin) <= _MOST_DIMENSIONS
     budget = _LAST_RESORT * _BUDGET if K is None else _BUDGET
     with suppress(SolverFailure):
-        if is_small and (pieces := _listed(conditions, budget, activity)) is not None:
-            return pieces
+        if is_small and (planes := _listed(conditions, budget, activity)) is not None:
+            return planes
     if K is None:
         raise InvalidInput(
             "The safe pairs of a vertex law from a log are too many to list for this problem. Use a result of `solve`, "
@@ -158,5 +171,5 @@ def safe_pairs(certified: Certified) -> Polytope:
     "Pairs (x, u), with x the whole state, that meet the limits and keep the next state in the set."
     conditions = Conditions(certified)
     with working("safe_pairs") as activity:
-        pairs = _with_pieces(conditions, _safe_pieces(conditions, activity))
+        pairs = _with_planes(conditions, _safe_planes(conditions, activity))
     return pairs.transformed(np.diag(conditions.scale), conditions.origin)

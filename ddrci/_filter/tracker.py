@@ -5,76 +5,251 @@
 # %% ../../nbs/internals/filter/tracker.ipynb #3b0ac374
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from math import isfinite
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.arguments import Array
+from .._common.arguments import Array, as_columns, as_vector, by_name
 from .._common.display import format_numbers
-from .conditions import Conditions
-from .misses import Directions, miss_directions
-from .quick import quick_vector
-from .steps import Step, last_step_of, miss_after, state_after, step_at_rest
-from ..errors import InvalidInput
+from .conditions import Conditions, clipped, within_limits
+from .envelope import Envelope
+from .misses import Belief, Directions, Gate, miss_directions, reserve_of, signed_misses
+from .other_logs import check_columns, differs
+from .realtime import RealTimeSearch
+from ..data import Data
+from ..errors import InvalidInput, SolverFailure
 from ..models import ModelSet
+from ..problem import Problem
 
 # %% auto #0
-__all__ = ['Tracker', 'outside_error']
+__all__ = ['Rest', 'rest_maps', 'Step', 'startup_steps', 'as_signal', 'is_missing', 'Tracker', 'outside_error']
 
-# %% ../../nbs/internals/filter/tracker.ipynb #61bd2804
+# %% ../../nbs/internals/filter/tracker.ipynb #674a2b75
+_UNFELT = 0.05  # Of the disturbance bound: an input whose whole range does less than this is lost in it
+
+
+class Rest(NamedTuple):
+    "A plant at rest, in differences from the operating point."
+
+    input: Array  # Acts on (y, 1)
+    kept: Array  # Acts on (y, u, 1)
+
+
+def rest_maps(problem: Problem, model: Array) -> Rest:
+    "The input that holds `model` at a measurement, and the kept states that go with both."
+    n, measured = problem.n, problem.measured
+    scale, units = problem.scaling.state[:measured, None], problem.scaling.input
+    low, high = problem.disturbance.bounds
+    drift = model - np.eye(*model.shape)  # Gives x⁺ - x
+    drift[:, -1] += drift[:, :-1] @ np.concatenate(problem.operating_point) + (low + high) / 2
+    on_kept, on_others = drift[:, measured:n], np.delete(drift, np.s_[measured:n], axis=1)
+    kept = -np.linalg.solve(on_kept[measured:], on_others[measured:])
+    residual = (on_others[:measured] + on_kept[:measured] @ kept) / scale
+    left, effects, right = np.linalg.svd(residual[:, measured:-1] * units, full_matrices=False)
+    felt = effects > _UNFELT * np.max((high - low)[:measured] / 2 / scale[:, 0]) + np.finfo(float).eps
+    inverse = units[:, None] * right[felt].T / effects[felt] @ left[:, felt].T
+    return Rest(-inverse @ np.delete(residual, np.s_[measured:-1], axis=1), kept)
+
+# %% ../../nbs/internals/filter/tracker.ipynb #5d3482c3
+class Step(NamedTuple):
+    "An input, and the state at which it was applied."
+
+    belief: Belief
+    input: Array
+    models: ModelSet  # Those that were in force
+
+
+def _step_at_rest(conditions: Conditions, y: Array, models: ModelSet) -> Step:
+    "The step before the measurement `y`, for a plant that has been at rest there."
+    problem, (low, high) = conditions.certified.problem, conditions.states.far
+    (x0, u0), rest = problem.operating_point, rest_maps(problem, models.center)
+    away = y.clip(low[: len(y)], high[: len(y)]) - x0[: len(y)]
+    u = clipped(u0 + rest.input @ np.r_[away, 1], conditions.box)
+    return Step(Belief(np.r_[y, x0[len(y) :] + rest.kept @ np.r_[away, u - u0, 1]]), u, models)
+
+
+def _state_after(conditions: Conditions, step: Step, y: Array) -> Array:
+    "The whole state at the measurement `y` that follows `step`."
+    if len(y) == conditions.n:
+        return y
+    return np.concatenate([y, conditions.successor(step.belief.state, step.input)[len(y) :]])
+
+# %% ../../nbs/internals/filter/tracker.ipynb #f816b8e4
+def _recent_samples(problem: Problem, history: Any) -> tuple[Array, Array]:
+    "Rows of past measurements, and of the inputs that followed them."
+    if isinstance(history, Data):
+        check_columns(problem, history)
+        if history.every > 1 or differs(history.sample_time, problem.sample_time):
+            raise InvalidInput(
+                "The history must have one sample for each step of the controller, with the input held in between, "
+                "but this one is thinned or has another rate. Give the pair (y, u) of the latest control steps."
+            )
+        start = np.flatnonzero(~history.follows)[-1]
+        return history.X.T[start:], history.U.T[start:]
+    if not isinstance(history, tuple | list) or len(history) != 2:
+        raise InvalidInput("history must be a Data, or a pair (y, u) with one row for each step, oldest first.")
+    y = _rows(history[0], "The history's y", problem.state_names[: problem.measured])
+    u = _rows(history[1], "The history's u", problem.input_names)
+    if not len(u) or len(y) - len(u) not in (0, 1):
+        raise InvalidInput(
+            f"The history has {len(y)} measurements and {len(u)} inputs. Give at least one step, with an input for "
+            "each measurement; the present measurement may be added without one."
+        )
+    return y[: len(u)], u
+
+
+def _rows(values: ArrayLike, name: str, names: tuple[str, ...]) -> Array:
+    return as_columns(by_name(values, name, names), name, len(names))
+
+# %% ../../nbs/internals/filter/tracker.ipynb #30b4fc5f
+def startup_steps(problem: Problem) -> int:
+    "The length of history after which the kept states are right."
+    startup = 0 if problem.memory_filter is None else problem.memory_filter.startup
+    return max(1, startup + problem.delay)
+
+
+def _last_step_of(conditions: Conditions, history: Any) -> Step:
+    "Run through `history`, from rest at its first sample."
+    problem = conditions.certified.problem
+    measurements, inputs = _recent_samples(problem, history)
+    if len(inputs) < (needed := startup_steps(problem)):
+        raise InvalidInput(
+            f"This history is too short: the memory needs the last {needed} steps, and it has {len(inputs)}. Give "
+            "more. If the plant was at rest before them, repeat that sample and its input at the front; if it is at "
+            "rest now, call .reset() with no history."
+        )
+    if problem.delay and isinstance(history, Data):
+        inputs = np.vstack([inputs[1:], inputs[-1:]])
+    step = _step_at_rest(conditions, measurements[0], problem.models)
+    for y, u in zip(measurements, inputs, strict=True):
+        x = _state_after(conditions, step, y)
+        step = Step(Belief(x, conditions.holds(x), expected=True), u, problem.models)
+    return step
+
+# %% ../../nbs/internals/filter/tracker.ipynb #91aa96be
+def as_signal(value: Any, name: str, names: Sequence[str]) -> Array:
+    "As `as_vector`."
+    if isinstance(value, float):
+        value = np.array([value])
+    is_plain = type(value) is np.ndarray and value.dtype == float and value.shape == (len(names),)
+    return value.copy() if is_plain and isfinite(sum(value.tolist())) else as_vector(value, name, names)
+
+
+def is_missing(value: Any, size: int) -> bool:
+    "Whether `value` has the right length, but a NaN or an infinity."
+    with suppress(TypeError, ValueError):
+        return np.size(value) == size and not np.isfinite(value).all()
+    return False
+
+# %% ../../nbs/internals/filter/tracker.ipynb #2131c825
 class Tracker:
     "The kept states of a running plant."
 
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: Conditions, envelope: Envelope | None = None) -> None:
         self.conditions = conditions
         self.problem = problem = conditions.certified.problem
         self.names = problem.state_names[: problem.measured]
         self.keeps = problem.n > problem.measured
+        self.gate = None if envelope is None else Gate(envelope)
         self.reset()
 
     def reset(self, history: Any = None) -> None:
         "Forget the past, or replace it with `history`."
-        self.last = None if history is None else last_step_of(self.conditions, history)
+        self.last = None if history is None else _last_step_of(self.conditions, history)
+        self.input = None if self.last is None else self.last.input  # The last one, which may be known without a step
         self.running = False  # Whether a step has been taken since
+        self.distrusted = 0
         self.state: Array | None = None
         self._latest: tuple[Step, Array] | None = None
 
-    def measurement(self, y: ArrayLike) -> Array:
-        "`y` as an array, or an error that says what is wrong with it."
-        if self.keeps and _length(y) == self.conditions.n:
+    def measurement(self, y: Any) -> Array | None:
+        "`y` as an array, `None` if it is missing and may be, or an error that says what is wrong with it."
+        if self.gate is not None and is_missing(y, len(self.names)):
+            return None
+        length = y.size if isinstance(y, np.ndarray) else len(y) if isinstance(y, list | tuple) else 1
+        if self.keeps and length == self.conditions.n:
             raise InvalidInput(
                 f"Give only what is measured, {list(self.names)}. The memory and the last input are kept for you, "
                 "and .reset(history) sets them."
             )
-        return quick_vector(y, "The measurement" if self.keeps else "x", self.names)
+        return as_signal(y, "The measurement" if self.keeps else "x", self.names)
 
-    def whole_state(self, y: Array, models: ModelSet) -> Array:
-        "The state at the measurement `y`."
-        before = self.last or (step_at_rest(self.conditions, y, models) if self.keeps else None)
-        self.state = y if before is None else state_after(self.conditions, before, y)
+    def observe(self, y: Array | None, models: ModelSet) -> Belief | None:
+        "What to make of the measurement `y`. `None` if it is missing, and there is no past to predict it from."
+        before = self.last
+        if before is not None and self.gate is not None:
+            belief = self.gate(before.belief, before.input, y)
+            if belief.leap and not belief.distrusted and y is not None:
+                x = self._start(y, models)[1]
+                belief = Belief(x, self.conditions.holds(x))
+        elif y is None:
+            self.distrusted += 1
+            return None
+        elif before is None:
+            before, x = self._start(y, models)
+            belief = Belief(x, self.conditions.holds(x), expected=True)
+        else:
+            x = _state_after(self.conditions, before, y)
+            belief = Belief(x, self.conditions.holds(x))
+        self.state, self.distrusted = belief.state, belief.distrusted
         self.state.flags.writeable = False  # The user may look at it
-        self._latest = None if before is None else (before, y)
-        return self.state
+        self._latest = None if before is None or y is None else (before, y)
+        return belief
 
-    def advance(self, x: Array, u: Array, models: ModelSet) -> Array:
-        "Note that `u` is applied at `x`, and return it."
-        self.last = Step(x, u.copy(), models)
-        self.running = True
+    def advance(self, belief: Belief | None, u: Array, models: ModelSet) -> Array:
+        "Note that `u` is applied, and return it."
+        self.input = u.copy()
+        if belief is not None:
+            self.last, self.running = Step(belief, self.input, models), True
         return u
+
+    def applied(self, u: ArrayLike) -> None:
+        "Replace the last input."
+        self.input = clipped(as_signal(u, "u", self.problem.input_names), self.conditions.inputs.far)
+        if self.last is not None:
+            self.last = self.last._replace(input=self.input)
+
+    def cautious(self, belief: Belief | None, law: Callable[[Array], Array]) -> Array:
+        "The input when the reading is missing or distrusted."
+        if belief is None:
+            u = self.problem.operating_point[1] if self.input is None else self.input
+            return clipped(u, self.conditions.box)
+        if belief.rival is not None and not belief.leap and self.gate is not None:
+            search = RealTimeSearch(self.gate.envelope, law, reserve=belief.growth * reserve_of(self.gate.envelope))
+            with suppress(SolverFailure):
+                if (hedged := search(belief.state, law(belief.rival))) is not None:
+                    return within_limits(self.conditions, belief.state, hedged)
+        return law(belief.state)
 
     @property
     def miss(self) -> float:
-        return 0.0 if self._latest is None else miss_after(self.conditions, self._directions, *self._latest)
+        if self._latest is None:
+            return 0.0
+        (belief, u, models), y = self._latest
+        x, reached = (
+            clipped(each, self.conditions.states.far) for each in (belief.state, np.r_[y, belief.state[len(y) :]])
+        )
+        misses = signed_misses(models, self._directions, np.r_[x, u][None], reached[None, : len(y)])
+        return float(np.abs(misses).max()) / belief.growth
 
     @cached_property
     def _directions(self) -> Directions:
         return miss_directions(self.problem)
 
-
-def _length(value: Any) -> int:
-    return value.size if isinstance(value, np.ndarray) else len(value) if isinstance(value, list | tuple) else 1
+    def _start(self, y: Array, models: ModelSet) -> tuple[Step | None, Array]:
+        "The step before and the whole state, for a plant that has been at rest at `y`."
+        if not self.keeps:
+            return None, y
+        before = _step_at_rest(self.conditions, y, models)
+        x = _state_after(self.conditions, before, y)
+        if self.input is not None and len(x) > len(y) + self.problem.memory:
+            x[-len(self.input) :] = self.input
+        return before, x
 
 # %% ../../nbs/internals/filter/tracker.ipynb #e2a6b452
 def outside_error(tracker: Tracker, x: Array, lenient: str) -> InvalidInput:

@@ -6,19 +6,24 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.arguments import Array
-from .._common.display import Summary
-from .._filter.conditions import Conditions, law_input
-from .._filter.methods import ExactMethod, RealTimeMethod
-from .._filter.quick import quick_vector
-from .._filter.told import narrowed, told_corners
-from .._filter.tracker import Tracker, outside_error
+from .._common.arguments import Array, as_vector
+from .._common.display import Summary, format_numbers
+from .._filter.conditions import Conditions, clipped, law_input, within_limits
+from .._filter.envelope import Envelope
+from .._filter.misses import Belief
+from .._filter.nearest import Planes, least_violating, nearest_exact
+from .._filter.realtime import RealTimeSearch, as_approach_rate, cone_law
+from .._filter.tracker import Tracker, as_signal, is_missing, outside_error
 from ..data import Data
 from ..errors import InvalidInput, SolverFailure
+from ..models import ModelSet
+from ..polytope import Polytope
+from ..problem import Problem
 from ..result import Result
 
 # %% auto #0
@@ -32,16 +37,21 @@ class SafetyFilter(Summary):
         self,
         result: Result,  # From any method
         *,
-        strict: bool = True,  # If false, a state outside the set gets an input within the limits in place of an error
+        strict: bool = True,  # If false, a bad sample or a state outside the set gets an input in place of an error
         realtime: bool = False,  # If true, each call takes a bounded time, and may correct slightly more
+        approach_rate: float | None = None,  # The share of its distance to a facet that the state may use up in a step
     ) -> None:
         if not isinstance(result, Result):
             raise InvalidInput(f"result must be a Result, not {type(result).__name__}. Get one from `solve`.")
+        rate = as_approach_rate(approach_rate)
         self.result, self.strict, self.fallbacks = result, strict, 0
         self.status: str | None = None  # Of the latest input that was returned
         self._conditions = Conditions(result)
-        self._tracker = Tracker(self._conditions)
-        self._method = (RealTimeMethod if realtime else ExactMethod)(self._conditions)
+        envelope = Envelope.of(self._conditions)
+        self._tracker = Tracker(self._conditions, None if strict else envelope)
+        self._table = cone_law(result) if realtime else None
+        self._search = RealTimeSearch(envelope, self._table or self._law, rate)
+        self._planes = None if realtime else Planes(envelope)
 
     def guard(
         self,
@@ -52,20 +62,27 @@ class SafetyFilter(Summary):
         exogenous: ArrayLike | None = None,  # Likewise
     ) -> Array:
         "The nearest safe input. Calling the filter itself does the same."
-        problem, conditions, tracker = self.result.problem, self._conditions, self._tracker
+        problem, tracker = self.result.problem, self._tracker
         y = tracker.measurement(x)
-        broken = not self.strict and _is_broken(u_wanted, problem.m)
-        wanted = None if broken else quick_vector(u_wanted, "u_wanted", problem.input_names)
-        corners = None if parameters is None and exogenous is None else told_corners(problem, parameters, exogenous)
-        models = problem.models if corners is None else narrowed(problem.models, corners)
+        broken = not self.strict and is_missing(u_wanted, problem.m)
+        wanted = None if broken else as_signal(u_wanted, "u_wanted", problem.input_names)
+        corners = None if parameters is None and exogenous is None else _corners_at(problem, parameters, exogenous)
+        models = problem.models if corners is None else _narrowed(problem.models, corners)
 
-        whole = tracker.whole_state(y, models)
-        u, self.status = self._choose(whole, law_input(conditions, whole) if wanted is None else wanted, corners)
+        belief = tracker.observe(y, models)
+        if belief is None or belief.distrusted:
+            u, self.status = tracker.cautious(belief, self._law), self._doubt(belief)
+        else:
+            u, self.status = self._choose(belief, self._law(belief.state) if wanted is None else wanted, corners)
         if broken and self.status == "passed":
             self.status = "corrected"
-        return tracker.advance(whole, u, models)
+        return tracker.advance(belief, u, models)
 
     __call__ = guard
+
+    def applied(self, u: ArrayLike) -> None:
+        "Say which input really went to the plant, if it was not the one returned."
+        self._tracker.applied(u)
 
     def reset(
         self,
@@ -80,6 +97,11 @@ class SafetyFilter(Summary):
         return self._tracker.miss
 
     @property
+    def distrusted(self) -> int:
+        "How many readings in a row, up to the latest, were missing or not believed."
+        return self._tracker.distrusted
+
+    @property
     def state(self) -> Array | None:
         "The whole state at the latest measurement, or `None` before the first."
         return self._tracker.state
@@ -87,36 +109,75 @@ class SafetyFilter(Summary):
     @property
     def realtime(self) -> bool:
         "Whether each call takes a bounded time."
-        return isinstance(self._method, RealTimeMethod)
+        return self._planes is None
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        problem = self.result.problem
+        problem, rate = self.result.problem, self._search.approach_rate
+        outside = "the law's input, cut back to the limits" if self.realtime else "the least violating input"
         return f"Safety filter (method of the set: {self.result.method})", [
             ("takes", ", ".join(problem.state_names[: problem.measured])),
             ("set", f"{len(self.result.set.b)} inequalities"),
             ("search", "real-time" if self.realtime else "exact"),
-            ("outside it", "raises an error" if self.strict else f"gives {self._method.outside_gives}"),
+            *([("approach rate", f"{rate:g}")] if rate < 1 else []),
+            ("outside it", "raises an error" if self.strict else f"gives {outside}"),
             ("fallbacks", str(self.fallbacks)),
             *(("note", note) for note in self.result.notes if note.startswith("WARNING")),
         ]
 
-    def _choose(self, x: Array, wanted: Array, corners: Array | None) -> tuple[Array, str]:
-        state = self._conditions.states.scaled(x)
-        inside = self._conditions.holds(state)
+    def _law(self, x: Array) -> Array:
+        if self._table is None:
+            return law_input(self._conditions, x)
+        return within_limits(self._conditions, x, self._table(clipped(x, self._conditions.states.far)))
+
+    def _doubt(self, belief: Belief | None) -> str:
+        if belief is None or belief.rival is None:
+            return "missing"
+        return "distrusted" if self._conditions.holds(belief.rival) else "outside"
+
+    def _choose(self, belief: Belief, wanted: Array, corners: Array | None) -> tuple[Array, str]:
+        x, inside = belief.state, belief.inside
         if self.strict and not inside:
-            lenient = f"SafetyFilter(result, strict=False) gives {ExactMethod.outside_gives} instead."
-            raise outside_error(self._tracker, x, lenient)
+            raise outside_error(self._tracker, x, "SafetyFilter(result, strict=False) gives an input all the same.")
+        search, planes = self._search, self._planes
+        if corners is not None:
+            search = search._replace(envelope=search.envelope.at(corners))
+            planes = None if planes is None else Planes(search.envelope)
         with suppress(SolverFailure, np.linalg.LinAlgError):
             if not inside:
-                return self._method.outside(x, wanted, corners), "outside"
-            if (u := self._method.nearest(x, state, wanted, corners)) is not None:
+                return self._law(x) if planes is None else least_violating(planes, x, wanted), "outside"
+            u = search(x, wanted) if planes is None or search.approach_rate < 1 else nearest_exact(planes, x, wanted)
+            if u is not None:
                 return u, "passed" if u.tobytes() == wanted.tobytes() else "corrected"
         self.fallbacks += 1
-        return self._method.fallback(x), "fallback" if inside else "outside"
+        return self._law(x), "fallback" if inside else "outside"
+
+# %% ../../nbs/beyond/safety_filter.ipynb #88e6d37d
+def _checked(values: ArrayLike, keyword: str, names: tuple[str, ...], limits: Polytope | None) -> Array:
+    if limits is None:
+        raise InvalidInput(f"This result was not made from a log with {keyword}. Leave out {keyword}=.")
+    values = as_vector(values, keyword, names)
+    if not limits.contains(values):
+        low, high = map(format_numbers, limits.bounds)
+        raise InvalidInput(
+            f"{keyword} {list(names)} = {format_numbers(values)} is outside its limits, which reach from {low} to "
+            f"{high}. Nothing is certified there. Solve again with wider limits."
+        )
+    return values
 
 
-def _is_broken(u: ArrayLike, m: int) -> bool:
-    "Whether `u` has the right length, but a NaN or an infinity."
-    with suppress(TypeError, ValueError):
-        return np.size(u) == m and not np.isfinite(u).all()
-    return False
+def _corners_at(problem: Problem, parameters: ArrayLike | None, exogenous: ArrayLike | None) -> Array:
+    "The corners of (p, d) that remain once either or both are known."
+    schedule, count = problem.models.schedule, len(problem.parameter_names)
+    corners = np.zeros((1, 0)) if schedule is None else schedule.corners.copy()
+    if parameters is not None:
+        corners[:, :count] = _checked(parameters, "parameters", problem.parameter_names, problem.parameter_limits)
+    if exogenous is not None:
+        corners[:, count:] = _checked(exogenous, "exogenous", problem.exogenous_names, problem.exogenous_limits)
+    return np.array(list(dict.fromkeys(map(tuple, corners))))
+
+
+def _narrowed(models: ModelSet, corners: Array) -> ModelSet:
+    "The hull of `models` at these corners alone."
+    if models.schedule is None or len(corners) == 1:
+        return models.at(corners[0])
+    return replace(models, schedule=models.schedule._replace(corners=corners))
