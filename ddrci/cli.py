@@ -18,8 +18,7 @@ from time import monotonic, process_time
 from traceback import print_exc
 from typing import Any, NamedTuple
 
-from ._commands.flags import in_flags
-from ._commands.options import make_parser
+from ._commands.options import in_flags, make_parser
 from .errors import Error, Infeasible, SolverFailure
 
 # %% auto #0
@@ -33,24 +32,16 @@ class _Ending(NamedTuple):
 
 # %% ../nbs/reference/command_line.ipynb #61bbed71
 def _run(arguments: Namespace) -> _Ending:
-    from ddrci._commands import commands, output, solve
+    from ddrci._commands import commands, output
     from ddrci._common.activity import working
 
-    runs = {
-        "demo": solve.run_demo,
-        "solve": solve.run_solve,
-        "inspect": commands.run_inspect,
-        "verify": commands.run_verify,
-        "export": commands.run_export,
-    }
     output.check_outputs(arguments)
     with working(f"ddrci {arguments.command}", progress=not arguments.quiet):
-        outcome = runs[arguments.command](arguments)
+        outcome = getattr(commands, f"run_{arguments.command}")(arguments)
         files, complete = output.write_outputs(outcome, arguments)
-        text = "\n".join([output.printout(outcome), *(f"Wrote {path}" for path in files)])
-        fields = {**output.json_fields(outcome), "files": files}
-    refuted = "replay" in fields and not fields["replay"]["holds"]
-    return _Ending(3 if refuted else 0 if complete else 5, text, fields)
+    text = f"{outcome.text}\nWrote {', '.join(files)}" if files else outcome.text
+    refuted = outcome.replay is not None and not outcome.replay.holds
+    return _Ending(3 if refuted else 0 if complete else 5, text, {**outcome.fields, "files": files})
 
 # %% ../nbs/reference/command_line.ipynb #43ed0b4e
 _EXIT_CODES = {Infeasible: 3, SolverFailure: 4, Error: 2, KeyboardInterrupt: 130}

@@ -12,7 +12,7 @@ import numpy as np
 
 from ._common.activity import working
 from ._common.arguments import Array
-from ._common.display import Summary
+from ._common.display import Summary, percent
 from ._filter.misses import miss_directions, signed_misses
 from ._filter.other_logs import as_recorded, steps_of
 from ._identify.regression import all_regressors
@@ -30,6 +30,7 @@ class Replay(Summary):
     samples: Array  # For each step, the sample of the log at which it begins, counting from 0
     misses: Array  # For each step; 1 is the most that the guarantee allows
     in_set: Array  # For each step, whether it begins in the set
+    place: str  # Where the largest miss is, in words
     notes: list[str]
 
     @working("replay")
@@ -40,6 +41,7 @@ class Replay(Summary):
         self.result = result
         self.misses = _misses(problem, steps)
         self.in_set = np.asarray(result.set.contains(_whole_states(problem, log, steps, self.samples)))
+        self.place = f"sample {self.where}"
         self.notes = _notes(problem, steps)
 
     @property
@@ -68,21 +70,21 @@ class Replay(Summary):
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         beyond = self.misses > 1
-        rows = [
-            ("worst miss", f"{self.worst:.3g}, in the step from sample {self.where} (1 is the most allowed)"),
-            ("above 1", f"{beyond.sum():,} of {len(beyond):,} steps"),
-            ("in the set", f"{self.inside:.1%} of the steps"),
-        ]
+        rows = [("worst step", f"the prediction error was {percent(self.worst)} of the bound, at {self.place}")]
         if not self.holds:
-            rows.append(("next", _advice(self)))
-        verdict = "no step breaks the assumptions" if self.holds else "this log BREAKS the assumptions"
-        return f"Replay: {verdict}", rows + [("note", note) for note in self.notes]
+            rows.append(("how often", f"{beyond.sum():,} of {len(beyond):,} steps passed the bound"))
+        rows.append(("in the set", f"{self.inside:.1%} of the steps began there"))
+        rows += [("note", note) for note in self.notes]
+        if self.holds:
+            return f"Replay: none of this log's {len(beyond):,} steps breaks the assumptions.", rows
+        title = "Replay: this log BREAKS the assumptions. Do not rely on the result."
+        return title, [*rows, ("next", _advice(self))]
 
 
 def _advice(replay: Replay) -> str:
     if not replay.in_set[replay.misses > 1].any():
         return "Every such step began outside the set. The plant may be linear only within it; log it there to see."
-    return "Do not rely on this result. Look at that sample for a fault, or solve again with a wider bound."
+    return "Look there for a fault in the log. If there is none, solve again from both logs, or with a wider bound."
 
 # %% ../nbs/beyond/replay.ipynb #0fef171b
 _MOST_EXACT = 20_000  # Steps; this bounds the number of LPs, however long the log is
@@ -90,7 +92,8 @@ _MOST_EXACT = 20_000  # Steps; this bounds the number of LPs, however long the l
 
 def _misses(problem: Problem, steps: Data) -> Array:
     if problem.identified is None:
-        models, points = problem.models, np.vstack([steps.X, np.zeros((problem.n - steps.n, steps.T)), steps.U]).T
+        last = steps.U[: problem.n - steps.n]  # With a delay, the logged input is the one that acts
+        models, points = problem.models, np.vstack([steps.X, last, steps.U]).T
     else:
         models, points = problem.identified, all_regressors(steps)[:, :-1]
     directions, reached = miss_directions(problem), steps.X_plus.T
@@ -104,7 +107,7 @@ def _misses(problem: Problem, steps: Data) -> Array:
 
 def _whole_states(problem: Problem, log: Data, steps: Data, first: Array) -> Array:
     "One row for each step. Where a run begins, the last input is taken to be the present one."
-    last_inputs = log.U[:, first - log.follows[first]]
+    last_inputs = log.U[:, first if problem.delay else first - log.follows[first]]
     return np.vstack([steps.X, steps.memory_states, last_inputs])[: problem.n].T
 
 # %% ../nbs/beyond/replay.ipynb #75e882e4
@@ -134,8 +137,8 @@ def _draw(replay: Replay, ax: Any) -> Any:
     )
     for chosen, style, size, label in kinds:
         if chosen.any():
-            ax.plot(replay.samples[chosen], replay.misses[chosen], style, markersize=size, label=label)
+            ax.plot(replay.samples[chosen], replay.misses[chosen], style, markersize=size, label=label, rasterized=True)
     ax.axhline(1, color="k", linestyle="--", linewidth=1, label="bound")
-    ax.set(xlabel="sample", ylabel="miss", ylim=(0, 1.1 * max(1, replay.worst)))
+    ax.set(xlabel="sample", ylabel="prediction error / bound", ylim=(0, 1.1 * max(1, replay.worst)))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small", frameon=False)
     return ax

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ._common.arguments import Array, as_array, by_name
 from ._common.display import Summary
 from ._common.frozen import Frozen
+from ._files.atomic import write_bytes
 from ._files.result_text import logged_states, summary_of
 from ._files.store import load_result, save_result
 from ._filter.c_export import export_c
@@ -78,7 +79,8 @@ class Result(Summary, Frozen):
         self.notes = list(notes)
         self.W = None if W is None else as_array(W, "W", (problem.n, problem.n))
         self.P = None if P is None else as_array(P, "P", (None, problem.n))
-        self.history = [float(volume) for volume in history] or [self.volume]
+        if stages := [float(volume) for volume in history]:
+            self.history = stages
         self.iterates: list[Result] = []  # For the iterative LMI methods: the result behind each entry of `history`
         self.outer: Polytope | None = None  # For `largest_set`: a set that holds every invariant set
         self.least_volume: float | None = None  # For `smallest_set`: a volume that the minimal set is known to have
@@ -127,6 +129,11 @@ class Result(Summary, Frozen):
         return None if self.least_volume is None else max(0.0, 1 - self.least_volume / self.volume)
 
     @cached_property
+    def history(self) -> list[float]:
+        "The volume after each stage of the search."
+        return [self.volume]
+
+    @cached_property
     def share_inside(self) -> float | None:
         "The share of the log's samples that lie in the set, or `None` if there is no log."
         states = logged_states(self.problem)
@@ -157,6 +164,21 @@ class Result(Summary, Frozen):
         from ddrci._drawing.results import draw_result  # Late, since it loads matplotlib
 
         return draw_result(self, ax, **options)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        replay: Replay | Data | None = None,  # Another log, or its replay, to show too
+        command: str | None = None,  # The command or the code that repeats the result, to quote
+    ) -> None:
+        "Write one HTML file for a colleague: the verdict, the assumptions, pictures and the law."
+        from ddrci._drawing.html_report import report_page  # Late, since it loads matplotlib
+
+        tested = replay if replay is None or isinstance(replay, Replay) else self.replay(replay)
+        if tested is not None and tested.result is not self:
+            raise InvalidInput("This replay is that of another result. Give the log itself, as replay=data.")
+        write_bytes(path, report_page(self, tested, command).encode(errors="replace"))
 
     def save(self, path: str | PathLike[str]) -> None:
         "Write a JSON file that holds all that is needed to certify the result again."

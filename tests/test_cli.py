@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -47,9 +48,8 @@ def test_solve_save_verify(run, capsys):
     assert verified["certified"] and (verified["K"], verified["set"]) == (solved["K"], solved["set"])
     assert main(["verify", "r.json"]) == 0
     text = capsys.readouterr().out
-    assert all(
-        word in text for word in ("certified", "force = ", "state limits", "linear plant", "transitions of a log")
-    )
+    assert all(text.count(word) == 1 for word in ("certified", "force = ", "force: -2 to 2", "0.1, 0.1"))
+    assert len(text.splitlines()) <= 10
     Path("r.json").write_text(Path("r.json").read_text().replace("0.1,", "0.099,"))
     assert run("verify r.json", 2)["certified"] is False
 
@@ -111,12 +111,27 @@ def test_known_plants(run):
     for line in (
         "--plant cart.mat --save r.json",
         f"cart.json --state p=1 {flags}",
-        f"--plant continuous.npz --discretize 0.1 --state 1,none {flags}",
+        f"--plant continuous.npz --discretize 0.1 --state 1,none {flags.replace('0.002;0.04', '0;0.4')}",
     ):
         output = run(f"solve {line}")
         assert_invariant(output, CART["A"], CART["B"], [[0.002, 0.04], [-0.002, -0.04]])
         assert output["volume"] > 3.7 and ("limit not used" in str(output["warnings"])) == ("cart.json" in line)
     assert "known model" in run("verify r.json")["plant"]
+
+
+def test_discretize_samples_the_constant_and_the_disturbance(run):
+    Path("room.json").write_text('{"A": -0.01, "B": 0.5, "c": 0.2, "E": 2}')
+    run("solve --plant room.json --discretize 5 --state 30:60 --input 0:1 --disturbance 0.01 --save r.json")
+    problem, held = ddrci.Result.load("r.json").problem, 100 * (1 - np.exp(-0.05))
+    assert problem.model[0] == pytest.approx([np.exp(-0.05), 0.5 * held, 0.2 * held])
+    assert problem.disturbance.bounds[1] == pytest.approx([0.02 * held])
+
+
+def test_delay(run):
+    output = run(f"{SOLVE} --delay 1 --max-facets 12 --save r.json")
+    late = [[1, 1, 0], [0, 1, 1], [0, 0, 0]]
+    assert_invariant(output, late, [[0], [0], [1]], [[a, b, 0] for a in (-0.1, 0.1) for b in (-0.1, 0.1)])
+    assert run("verify r.json --log log.csv")["replay"]["holds"]
 
 
 def test_a_hull_of_plants_and_a_plant_without_inputs(run):
@@ -151,16 +166,41 @@ def test_auto_prints_the_command_that_repeats_it(run):
     assert first["memory"] >= 1 and (again["K"], again["set"]) == (first["K"], first["set"])
 
 
-def test_a_failure_recommends_a_command_that_works(run):
-    data = experiment(SENSOR_PLANTS["servo"], 0, 600)
-    np.savetxt("log.csv", np.vstack([data.X, data.U]).T, header="y u")
-    line = "solve log.csv --state y=1 --input u=1 --disturbance auto"
-    message = run(line, 3)["error"]["message"]
-    (advice,) = re.findall(r"With (--.*), a set is found", message)
-    assert "--auto" in message and run(f"{line.removesuffix('--disturbance auto')} {advice}")["certified"]
+def test_a_guessed_command_runs_as_printed(run):
+    data = ddrci.plant("pendulum").experiment(T=300)
+    rows = np.vstack([np.arange(300) / 20, data.X, data.U]).T
+    np.savetxt("my rig.csv", rows, delimiter=",", header="time,angle (rad),speed,input voltage", comments="")
+    refusal = run("solve 'my rig.csv' --rows 5:", 2)["error"]["message"]
+    for text in (refusal, run("inspect 'my rig.csv' --rows 5:")["suggestion"]):
+        command = text.splitlines()[-1]
+        assert "guess" in text and "'" not in command and '"my rig.csv" --rows 5:' in command
+    assert list(run(command.removeprefix("  ddrci "))["ranges"]) == ["angle (rad)", "speed"]
 
 
-def test_verify_on_another_log(run):
+def test_the_examples_of_the_help_need_no_file(run, capsys):
+    lines = {}
+    for command in ("", "inspect", "verify", "export"):
+        with pytest.raises(SystemExit):
+            main([*command.split(), "--help"])
+        text = capsys.readouterr().out
+        assert text.splitlines()[2] == "example:"
+        lines |= dict.fromkeys(re.findall(r"^  ddrci (.*)", text, re.MULTILINE))
+    assert len(lines) == 5 and all(run(line) for line in lines)
+    assert "ddrci solve demo.csv --state x1=2" in Path("demo.html").read_text()
+
+
+def test_a_json_log_and_its_input_shift(run):
+    data = ddrci.paper_example(T=60).data
+    columns = {"A": data.X[0], "v": data.X[1], "f": np.roll(data.U[0], 1)}
+    Path("log.json").write_text(json.dumps({name: values.tolist() for name, values in columns.items()}))
+    line = "solve log.json --state A=2 --state v=2 --input f=2 --disturbance 0.1"
+    assert run(line, 2)["error"]["type"] == "Inconsistent"
+    assert run(f"{line} --input-shift 1 --save r.json")["volume"] > 11
+    assert run("verify r.json --log log.json")["replay"]["holds"]
+    assert not run("verify r.json --log log.json --input-shift 0", 3)["replay"]["holds"]
+
+
+def test_verify_on_another_log(run, capsys):
     run(f"{SOLVE} --save r.json")
     data = ddrci.paper_example(seed=1, T=40).data
     samples = np.vstack([data.X, data.U]).T
@@ -171,6 +211,10 @@ def test_verify_on_another_log(run):
     samples[20:, 0] += 5
     np.savetxt("other.csv", samples, header="p v f")
     assert run(line, 3)["replay"]["where"] == 19
+    assert main([*line.split(), "--report", "r.html"]) == 3
+    text = capsys.readouterr().out
+    assert "BREAKS" in text.splitlines()[0] and "row 19 of other.csv" in text and "certified" not in text
+    assert "BREAKS" in re.search("<h1.*</h1>", Path("r.html").read_text())[0]
 
 
 def test_export(run):
@@ -183,12 +227,18 @@ def test_export(run):
 
 def test_the_time_limit_runs_from_the_start(run, monkeypatch):
     def solve(problem, time_limit, solve=ddrci.solve):
-        assert time_limit == 50 and time_limit.start == -1
+        assert time_limit == 50 and time_limit.start == now - 3  # The figure's share
         return solve(problem)
 
-    monkeypatch.setattr("ddrci.cli.monotonic", lambda: -1)
+    now = time.monotonic()
+    monkeypatch.setattr("ddrci.cli.monotonic", lambda: now)
     monkeypatch.setitem(vars(ddrci), "solve", solve)
-    run(f"{SOLVE} --time-limit 50")
+    run("demo --time-limit 50")
+
+
+def test_the_time_limit_stops_a_step_that_watches_no_clock(run, monkeypatch):
+    monkeypatch.setattr("ddrci._commands.commands.log_of", lambda _: [time.sleep(0.01) for _ in range(3000)])
+    assert "time limit" in run(f"{SOLVE} --time-limit 0.05", 3)["error"]["message"]
 
 
 def test_warnings_reach_the_output_and_the_result(run):
@@ -263,7 +313,7 @@ def test_no_output_overwrites_the_log(run, option):
 
 
 def test_a_late_write_failure_keeps_the_result(run, tmp_path, monkeypatch):
-    def solve_then_lose_the_folder(problem, solve=ddrci.solve):
+    def solve_then_lose_the_folder(problem, solve=ddrci.solve, **_):
         os.rmdir("out")
         print("a solver's chatter")
         return solve(problem)
@@ -277,7 +327,7 @@ def test_a_late_write_failure_keeps_the_result(run, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("error", "code"), [(KeyboardInterrupt, 130), (ddrci.SolverFailure, 4), (RuntimeError, 1)])
 def test_other_failures_are_json_too(run, monkeypatch, error, code):
-    def fail(problem):
+    def fail(problem, **_):
         raise error
 
     monkeypatch.setitem(vars(ddrci), "solve", fail)
@@ -296,7 +346,7 @@ def test_a_grown_log_gets_no_automatic_bound(run):
 def test_demo_on_a_plain_console(tmp_path):
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
     done = subprocess.run([sys.executable, "-m", "ddrci", "demo"], cwd=tmp_path, env=environment, capture_output=True)
-    assert done.returncode == 0 and all(word in done.stdout for word in (b"volume", b"gain", b"certified"))
+    assert done.returncode == 0 and all(word in done.stdout for word in (b"volume", b"u1 = ", b"certified"))
     assert (tmp_path / "ddrci-demo.png").exists()
 
 
@@ -321,7 +371,7 @@ def test_the_tanks(run, logs):
 def test_the_heaters(run, logs):
     sine = f"solve {logs}/tclab_sine.csv --state T1=30:70 --input Q1=0:100 --disturbance auto --offset"
     assert run(f"{sine} --input Q2=0:100", 2)["error"]["channels"] == ["Q2"]
-    assert "--auto" in run(sine, 3)["error"]["message"]
+    assert run(sine, 3)["error"]["obstacle"]
     heater = f"solve {logs}/heater_steps.xlsx --state 2=302:338 --input 1=0:150 --auto --margin 1.1 --save r.json"
     assert run(heater)["ranges"]["column 2"] == pytest.approx([302, 338])
     assert run(f"verify r.json --log {logs}/heater_steps.xlsx")["replay"]["holds"]

@@ -1,5 +1,7 @@
 """Plots in every dimension, on axes of every kind, with names that matplotlib would take for maths."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,8 +9,8 @@ from scipy.optimize import linprog
 
 import ddrci
 from ddrci import Data, InvalidInput, Polytope, Problem, Result, VertexLaw
+from ddrci._drawing.outlines import safe_rates, shadow_outline
 from ddrci._drawing.runs import closed_loop_runs
-from ddrci._drawing.shadows import shadow_outline
 from ddrci._identify.thinning import thin
 from ddrci.view.plots import plot_counterexample, plot_data, plot_inputs, plot_polytope, plot_result
 from ddrci.view.studies import _model_shadow, plot_models, plot_volume_against_rows, plot_volume_against_T
@@ -52,7 +54,7 @@ def test_every_dimension(n, rows, panels):
     axes = rendered(result.plot(runs=True, steps=3))
     assert len(axes) == panels and (axes[0].name == "3d") == (n == 3)
     if n != 3:
-        drawn = axes[-1].patches[0].get_xy()[:, 0]
+        drawn = axes[-1].patches[0].get_xy()[:, int(n == 1)]
         assert np.allclose([drawn.min(), drawn.max()], result.set.bounds[:, max(n - 2, 0)], rtol=2e-3)
     assert result.set.contains(closed_loop_runs(result)[0], 1e-8).all()
     assert len(np.ravel(plot_inputs(result))) == n
@@ -63,7 +65,7 @@ def test_one_plain_axes_takes_any_dimension_twice(n):
     figure, ax = plt.subplots()
     first, second = (rendered(contracting(n).plot(ax, label=label)) for label in "ab")
     assert list(first) == list(second) and plt.get_fignums() == [figure.number]
-    assert [text.get_text() for text in first[0].get_legend().get_texts()] == ["a", "state limits", "b"]
+    assert [label for label in legend(first[0]) if label in "ab"] == ["a", "b"] and "state limits" in legend(first[0])
     assert (first[0] is ax) == (n < 3)
 
 
@@ -83,7 +85,8 @@ def test_a_shadow_is_the_hull_of_the_projected_vertices(scale):
 @pytest.mark.parametrize("upper", [[0], [1, 0], [0, 0], [1, 1, 0], [1, 0, 0, 1]])
 def test_flat_sets(upper):
     ax = rendered(plot_polytope(Polytope.box(np.zeros(len(upper)), upper)))[0]
-    assert ax.get_xlim()[0] <= 0 and ax.get_xlim()[1] >= upper[0]
+    low, high = ax.get_ylim() if len(upper) == 1 else ax.get_xlim()
+    assert low <= 0 and high >= upper[0]
 
 
 def test_names_stay_text_and_offsets_are_kept():
@@ -148,7 +151,7 @@ def test_only_real_limits_are_drawn(n, none):
     assert max(axes[0].get_ylim()) < 2 and max(axes[0].get_xlim()) >= 3 and "state limits" in legend(axes[0])
     if n != 3:
         assert np.allclose(np.abs(np.array(axes[0].collections[0].get_segments())[..., 0]), 3)
-        assert len(axes[0].patches) == 1 and (n == 2 or not axes[-1].collections)
+        assert len(axes[0].patches) == n // 2 and (n == 2 or not axes[-1].collections)
     assert not rendered(result.plot(states=[1]))[0].lines
     limited, free, *_ = plot_inputs(result)
     assert len(limited.lines) == len(free.lines) + 2
@@ -175,10 +178,41 @@ def test_memory_is_hidden_and_takes_no_plant():
         y[k + 1] = 0.5 * y[k] + 0.3 * u[k - 1] + rng.uniform(-0.01, 0.01)
     problem = Problem(Data(y, u), [1], [1], memory=1)
     result = ddrci.solve(problem)
-    assert rendered(result.plot(runs=True))[0].get_ylabel() == "step"
+    for runs in (False, True):
+        output, input, rates = rendered(result.plot(runs=runs))[0].figure.figure.axes
+        assert (output.get_ylabel(), input.get_xlabel(), rates.get_xlabel()) == ("x1", "step", "x1")
+        assert all(np.abs(line.get_ydata()).max() <= 1 + 1e-9 for line in [*output.lines, *input.lines])
     assert plot_volume_against_T(problem, T=[100]).lines[0].get_ydata()[0] > 0 and plot_models(problem).patches
     with pytest.raises(InvalidInput, match="does not work with memory"):
         result.plot(runs=True, plant=ddrci.plant("pendulum"))
+
+
+def test_the_safe_rates_are_those_at_which_a_coasting_cart_is_in_the_set():
+    u, w = np.random.default_rng(0).uniform(-1, 1, (2, 400))
+    y = np.zeros(401)
+    for k in range(1, 400):
+        y[k + 1] = 2 * y[k] - y[k - 1] + 0.02 * u[k - 1] + 1e-5 * w[k]
+    result = ddrci.solve(Problem(Data(y, u), [1], [1], memory="auto"), max_facets=30)
+    pairs = safe_rates(result.problem, result.set, 0)
+    corners, inside = pairs.vertices, []
+    for position, rate in np.vstack([0.95 * corners, 1.05 * corners]):
+        step = result.controller(strict=False)
+        step.reset((position + rate * np.arange(-40, 0)[:, None], np.zeros((40, 1))))
+        step([position])
+        inside.append(result.set.contains(step.state))
+    assert inside == [True] * len(corners) + [False] * len(corners) and not pairs.contains([0.99, 0.1])
+
+
+def test_a_report_keeps_names_as_text(tmp_path):
+    problem = offset_problem()
+    x0 = problem.operating_point[0]
+    result = Result(problem, Polytope.box(x0 - 1, x0 + 1), -0.2 * np.eye(2), notes=["<img src=x onerror=alert(1)>"])
+    result.report(tmp_path / "r.html", replay=problem.data, command="</pre><script>")
+    page = (tmp_path / "r.html").read_text()
+    assert not re.search("<b>|<script|<img src=x|https?:", page) and page.count('src="data:image') == 3
+    assert not plt.get_fignums()
+    with pytest.raises(InvalidInput, match="another result"):
+        contracting(2).report(tmp_path / "r.html", replay=result.replay(problem.data))
 
 
 def test_parameters_and_exogenous_signals():

@@ -5,111 +5,52 @@
 # %% ../../nbs/internals/commands/output.ipynb #7b2f9a26
 from __future__ import annotations
 
-import io
 import os
+import re
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from secrets import token_hex
 from tempfile import gettempdir
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .flags import in_flags
-from .._common.display import Summary
+from .options import C_OPTIONS, flag_of, in_flags, typed_command
+from .._common.display import TextTable
 from .._files.atomic import draft_file, write_bytes
-from .._files.result_text import all_notes, assumed, verdict_of
+from .._files.result_text import all_notes, assumed, covered, verdict_of
 from .._files.store import describe_result
-from .._proof.printing import printed_law
 from ..errors import Error, InvalidInput
-from ..problem import Problem
+from ..io.inspection import Inspection
+from ..plants import plant
 from ..replay import Replay
 from ..result import Result
 
 # %% auto #0
-__all__ = ['Listing', 'Verified', 'printout', 'json_fields', 'check_outputs', 'write_outputs']
+__all__ = ['Outcome', 'solved', 'replayed', 'listed', 'inspected', 'check_outputs', 'write_outputs']
 
-# %% ../../nbs/internals/commands/output.ipynb #2fb19068
-@dataclass(repr=False)
-class Listing(Summary):
-    "The columns of a file, and what each holds."
-
-    source: str
-    columns: list[tuple[str, str]]
-
-    def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = [(f"{k}: {name}", content) for k, (name, content) in enumerate(self.columns)]
-        rows.append(("next", "choose some with --state and --input, by name or position"))
-        return f"Columns of {self.source}", rows
-
-
-@dataclass
-class Verified:
-    "A result that was read from a file, and perhaps tried on another log."
-
-    result: Result
+# %% ../../nbs/internals/commands/output.ipynb #cd374a10
+class Outcome(NamedTuple):
+    text: str
+    fields: dict[str, Any]  # For --json
+    subject: Any = None  # What --plot draws
+    result: Result | None = None
     replay: Replay | None = None
-    worst_place: str = ""  # Where in the files the step with the largest miss begins
-
-# %% ../../nbs/internals/commands/output.ipynb #237d0bd8
-def _plant(problem: Problem, saved: bool) -> str:
-    "Which plant the certificate was run on."
-    if problem.data is not None:
-        source = "of a log that are kept in the file" if saved else "of the log"
-        return f"every model that fits the {problem.data.T:,} transitions {source}" + (
-            ", with an offset" if problem.offset else ""
-        )
-    count = len(np.asarray(problem.statement.models))
-    known = "the known model" if count == 1 else f"every model in the hull of the {count} known ones"
-    return f"{known} in the file; no log"
-
-# %% ../../nbs/internals/commands/output.ipynb #227e0025
-_CONDITIONS = ("state limits", "input limits", "joint limits", "rate limits", "parameters", "exogenous", "disturbance")
-_TO_RUN = "use the code of --c, or result.controller() in Python; both keep the states that are not measured"
-
-
-@dataclass(repr=False)
-class _Rows(Summary):
-    title: str
-    rows: list[tuple[str, str]]
-
-    def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        return self.title, self.rows
-
-
-def _result_text(result: Result, saved: bool) -> str:
-    title, rows = result.summary()
-    added = [("gain K", printed_law(result)[1])] if result.K is not None and result.problem.m else []
-    rows = [(label, _TO_RUN if label == "to run it" else text) for label, text in rows]
-    added.append(("plant", _plant(result.problem, saved)))
-    added += [row for row in result.problem.summary()[1] if row[0] in _CONDITIONS]
-    at = [label for label, _ in rows].index("levels")
-    return repr(_Rows(title, rows[:at] + added + rows[at:]))
-
-# %% ../../nbs/internals/commands/output.ipynb #55a25f1e
-def printout(outcome: Any) -> str:
-    if isinstance(outcome, Result):
-        return _result_text(outcome, saved=False)
-    if not isinstance(outcome, Verified):
-        return repr(outcome) if isinstance(outcome, Listing) else in_flags(repr(outcome))
-    text = _result_text(outcome.result, saved=True)
-    if outcome.replay is None:
-        return text
-    title, (worst, *rows) = outcome.replay.summary()
-    return f"{text}\n{_Rows(title, [worst, ('where', outcome.worst_place), *rows])!r}"
 
 # %% ../../nbs/internals/commands/output.ipynb #9e6d1cd6
-def _result_fields(result: Result, saved: bool) -> dict[str, Any]:
+def _result_fields(result: Result) -> dict[str, Any]:
     proof = result.certificate
     problem = result.problem
     return {
         "certified": proof.holds,
         "verdict": verdict_of(result),
         "assumes": assumed(result),
-        "plant": _plant(problem, saved),
+        "plant": covered(problem),
         "volume": result.volume,
         "volume_is_estimate": result.set.volume_is_estimate,
         "ranges": dict(zip(problem.state_names[: problem.measured], result.set.bounds.T, strict=False)),
@@ -122,32 +63,43 @@ def _result_fields(result: Result, saved: bool) -> dict[str, Any]:
         "notes": ([] if problem.estimate is None else [problem.estimate.describe()]) + all_notes(result),
     }
 
-# %% ../../nbs/internals/commands/output.ipynb #0d184d6a
-def _inspection_fields(report: Any) -> dict[str, Any]:
-    fields = {name: value for name, value in vars(report).items() if name[0] != "_" and name != "data"}
-    about = {"states": report.data.state_names, "inputs": report.data.input_names, "transitions": report.data.T}
-    findings = list(map(in_flags, report.findings))
-    fields["bound_to_use"] = None if report.margin is None else report.disturbance()
-    return {**about, **fields, "findings": findings, "suggested_every": report.suggested_every}
+# %% ../../nbs/internals/commands/output.ipynb #4d572d50
+def solved(result: Result, only: Sequence[str] | None = None) -> Outcome:
+    "A result, with all rows of its summary or `only` some."
+    title, rows = result.summary()
+    shown = [(label, text) for label, text in rows if only is None or label in only]
+    return Outcome(repr(TextTable(title, shown)), _result_fields(result), result, result)
 
 
-def json_fields(outcome: Any) -> dict[str, Any]:
-    if isinstance(outcome, Result):
-        return _result_fields(outcome, saved=False)
-    if isinstance(outcome, Listing):
-        return {"columns": [{"name": name, "content": content} for name, content in outcome.columns]}
-    if not isinstance(outcome, Verified):
-        return _inspection_fields(outcome)
-    fields = _result_fields(outcome.result, saved=True)
-    if outcome.replay is not None:
-        fields["replay"] = {
-            name: getattr(outcome.replay, name) for name in ("holds", "worst", "where", "inside", "notes")
-        }
-    return fields
+def replayed(result: Result, replay: Replay) -> Outcome:
+    title, rows = replay.summary()
+    text = in_flags(repr(TextTable(title, [("assumed", assumed(result)), *rows])))
+    fields = {name: getattr(replay, name) for name in ("holds", "worst", "where", "inside", "notes")}
+    return Outcome(text, _result_fields(result) | {"replay": fields}, replay, result, replay)
+
+# %% ../../nbs/internals/commands/output.ipynb #6498be1f
+def listed(source: str, columns: list[tuple[str, str]], suggestion: str) -> Outcome:
+    fields = [{"name": re.sub(r"^\d+: ", "", label), "content": content} for label, content in columns]
+    text = f"{TextTable(f'Columns of {source}', columns)!r}\n{suggestion}"
+    return Outcome(text, {"columns": fields, "suggestion": suggestion})
+
+
+def inspected(report: Inspection, suggestion: str) -> Outcome:
+    fields = {"states": report.data.state_names, "inputs": report.data.input_names, "transitions": report.data.T}
+    fields |= {name: value for name, value in vars(report).items() if name[0] != "_" and name != "data"}
+    fields |= {
+        "bound_to_use": None if report.margin is None else report.disturbance(),
+        "findings": list(map(in_flags, report.findings)),
+        "suggested_every": report.suggested_every,
+        "suggestion": suggestion,
+    }
+    return Outcome(f"{in_flags(repr(report))}\n{suggestion}", fields, report)
 
 # %% ../../nbs/internals/commands/output.ipynb #da3cbdf3
 _ENDINGS = {
     "save": (".json", ""),
+    "save_log": (".csv",),
+    "report": (".html", ".htm"),
     "mat": (".mat",),
     "c": (".c", ".cpp"),
     "plot": (".png", ".pdf", ".svg", ".jpg", ".eps"),
@@ -171,51 +123,59 @@ def _same(one: str, other: str) -> bool:
 def check_outputs(arguments: Namespace) -> None:
     given = vars(arguments)
     taken = [*given.get("logs", ()), *(given.get("plant") or ()), *([given["file"]] if "file" in given else ())]
-    if given.get("precision") and not given["c"]:
-        raise InvalidInput("--precision is that of the C code. Add --c guard.c, or leave it out.")
+    for name in C_OPTIONS:
+        if given.get(name) is not None and not given["c"]:
+            raise InvalidInput(f"{flag_of(name)} is for the C code. Add --c guard.c, or leave it out.")
     for name, path in _outputs(arguments).items():
+        option = f"{flag_of(name)} {path}"
         for file in _files(name, path):
             with draft_file(file):
                 if any(_same(file, other) for other in taken):
-                    raise InvalidInput(
-                        f"--{name} {path} would overwrite another file of this command. Choose another name."
-                    )
+                    raise InvalidInput(f"{option} would overwrite another file of this command. Choose another name.")
             taken.append(file)
-        if Path(path).suffix.lower() not in _ENDINGS[name]:
-            raise InvalidInput(
-                f"--{name} {path} has the wrong ending. Use {' or '.join(filter(None, _ENDINGS[name]))}."
-            )
+        endings = (".csv",) if (name, given.get("command")) == ("save", "excite") else _ENDINGS[name]
+        if Path(path).suffix.lower() not in endings:
+            raise InvalidInput(f"{option} has the wrong ending. Use {' or '.join(filter(None, endings))}.")
 
 # %% ../../nbs/internals/commands/output.ipynb #cb82a639
 def _save_figure(subject: Any, path: str) -> None:
-    import matplotlib.pyplot as plt
+    from ddrci._drawing.canvas import picture  # Late, since it loads matplotlib
 
-    if isinstance(subject, Listing):
+    if subject is None:
         raise InvalidInput("A list of columns has no plot. Choose some with --state and --input.")
-    plt.switch_backend("agg")
-    with_runs = isinstance(subject, Result) and subject.problem.n <= 2
-    figure = np.ravel(subject.plot(runs=True) if with_runs else subject.plot())[0].figure
-    image = io.BytesIO()
-    try:
-        figure.savefig(image, format=Path(path).suffix[1:].lower(), dpi=150, bbox_inches="tight")
-    finally:
-        plt.close(figure)
-    write_bytes(path, image.getvalue())
+    with_runs = isinstance(subject, Result) and subject.problem.n == subject.problem.measured == 2
+    draw = partial(subject.plot, runs=True) if with_runs else subject.plot
+    write_bytes(path, picture(draw, Path(path).suffix[1:].lower()))
 
-# %% ../../nbs/internals/commands/output.ipynb #74fef88c
-def _write(outcome: Any, name: str, path: str, arguments: Namespace) -> None:
-    result = outcome.result if isinstance(outcome, Verified) else outcome
+# %% ../../nbs/internals/commands/output.ipynb #5f796e90
+_DEMO_ROWS = 300  # The paper's 20 are too few to estimate a bound from
+
+
+def _demo_log(seed: int) -> bytes:
+    data = plant("double_integrator").experiment(seed, _DEMO_ROWS)
+    rows = (",".join(f"{value:.6f}" for value in row) for row in np.vstack([data.X, data.U]).T)
+    return "\n".join(["x1,x2,u1", *rows, ""]).encode()
+
+
+def _write(outcome: Outcome, name: str, path: str, arguments: Namespace) -> None:
+    kept = outcome.result or outcome.subject
+    if name in ("plot", "report"):
+        import_module("matplotlib").use("agg")  # Needs no display
     if name == "plot":
-        _save_figure(outcome.replay if isinstance(outcome, Verified) and outcome.replay else result, path)
+        _save_figure(outcome.subject, path)
+    elif name == "report":
+        kept.report(path, replay=outcome.replay, command=typed_command(arguments.words))
     elif name == "c":
-        result.export_c(path, precision=arguments.precision or "double")
+        kept.export_c(path, **{key: value for key in C_OPTIONS if (value := getattr(arguments, key)) is not None})
     elif name == "mat":
-        result.export_mat(path)
+        kept.export_mat(path)
+    elif name == "save_log":
+        write_bytes(path, _demo_log(arguments.seed))
     else:
-        result.save(path)
+        kept.save(path)
 
 # %% ../../nbs/internals/commands/output.ipynb #2699ef94
-def write_outputs(outcome: Any, arguments: Namespace) -> tuple[list[str], bool]:
+def write_outputs(outcome: Outcome, arguments: Namespace) -> tuple[list[str], bool]:
     "The files that were written, and whether those are all that were asked for."
     outputs = _outputs(arguments)
     written = {}
@@ -228,9 +188,9 @@ def write_outputs(outcome: Any, arguments: Namespace) -> tuple[list[str], bool]:
                 raise
             warnings.warn(f"{path} was not written. {error}", stacklevel=1)
     complete = len(written) == len(outputs)
-    if not complete and "save" not in written and isinstance(outcome, Result):
+    if not complete and "save" not in written and outcome.result is not None and "file" not in arguments:
         spare = os.path.join(gettempdir(), f"ddrci-result-{token_hex(4)}.json")
         with suppress(Error):
-            outcome.save(spare)
+            outcome.result.save(spare)
             written["save"] = spare
     return [file for name, path in written.items() for file in _files(name, path)], complete

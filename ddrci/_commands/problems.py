@@ -5,14 +5,17 @@
 # %% ../../nbs/internals/commands/problem_options.ipynb #0d66912e
 from __future__ import annotations
 
+import io
+import json
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.io import loadmat
 
 from .options import COLUMN_OPTIONS
-from .plant_files import read_plant
 from ddrci._commands.values import (
     Groups,
     all_values,
@@ -23,8 +26,8 @@ from ddrci._commands.values import (
     parse_number,
     parse_range,
 )
-from .._common.arguments import Array, as_names
-from .._common.samples import as_sample_time
+from .._common.arguments import Array, as_array, as_names, as_sample_time
+from .._files.atomic import read_bytes
 from .._files.statement_json import to_json
 from .._problem.known import as_models, sampled
 from .._problem.limits import as_limits, as_set
@@ -34,7 +37,7 @@ from ..polytope import Polytope
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['reading_form', 'log_of', 'log_options', 'plant_problem']
+__all__ = ['reading_form', 'log_of', 'column_limits', 'log_options', 'is_plant', 'read_plant', 'plant_problem']
 
 # %% ../../nbs/internals/commands/problem_options.ipynb #1f692b92
 class _Signals(NamedTuple):
@@ -60,7 +63,7 @@ def _limits(option: str, texts: Sequence[str] | None, signals: _Signals, stated:
 
 # %% ../../nbs/internals/commands/problem_options.ipynb #388107c8
 def _further_limits(arguments: Namespace, signals: _Signals, n: int, stated: dict[str, Any]) -> dict[str, Any]:
-    "The rate limits, the joint limits and the operating point. `signals` are the `n` states and the inputs."
+    "Rate and joint limits, the operating point and the delay. `signals` are the `n` states and the inputs."
     inputs = signals.part(n, len(signals.names))
     options = {"rate_limits": _limits("--rate-limit", arguments.rate_limit, inputs, stated.get("rate_limits"))}
     joint = (
@@ -75,7 +78,7 @@ def _further_limits(arguments: Namespace, signals: _Signals, n: int, stated: dic
     if arguments.operating_point:
         point = list(map(parse_number, all_values("--operating-point", arguments.operating_point, *signals)))
         options["operating_point"] = (point[:n], point[n:])
-    return options
+    return options | ({} if arguments.delay is None else {"delay": arguments.delay})
 
 # %% ../../nbs/internals/commands/problem_options.ipynb #855c39b4
 def _mapped_disturbance(E: Array, texts: Sequence[str] | None, n: int, stated: Any) -> Polytope:
@@ -129,9 +132,10 @@ def log_of(arguments: Namespace) -> Log:
     )
     time = False if arguments.time and arguments.time.lower() == "none" else arguments.time
     options = {"parameters": parameters, "exogenous": exogenous, "sample_time": arguments.sample_time}
-    return read_transitions(
-        arguments.logs, states, inputs, arguments.rows, arguments.skip or (), time, **options, **reading_form(arguments)
-    )
+    options |= {"input_shift": arguments.input_shift or 0, **reading_form(arguments)}
+    log = read_transitions(arguments.logs, states, inputs, arguments.rows, arguments.skip or (), time, **options)
+    log.warn()
+    return log
 
 # %% ../../nbs/internals/commands/problem_options.ipynb #924e959f
 def _column_limits(arguments: Namespace, kind: str, signals: _Signals) -> Any:
@@ -140,30 +144,118 @@ def _column_limits(arguments: Namespace, kind: str, signals: _Signals) -> Any:
         raise InvalidInput(f"--{kind} {text} needs the range that it has in use. Write --{kind} {text}=LOW:HIGH.")
     return _limits(f"--{kind}", [f"{text}=" if column_of(text) == text else text for text in texts], signals)
 
-# %% ../../nbs/internals/commands/problem_options.ipynb #c6cf654d
-def log_options(arguments: Namespace, log: Log) -> dict[str, Any]:
-    "The keywords of `Problem` for the limits and the disturbance."
+# %% ../../nbs/internals/commands/problem_options.ipynb #f3ccf85a
+def column_limits(arguments: Namespace, log: Log) -> dict[str, Any]:
+    "The limits of each kind of column, under their keywords."
     data = log.data
     signals = _Signals(log.names, log.groups)
     ends = np.cumsum([0, data.n, data.m, len(data.parameters), len(data.exogenous)]).tolist()
-    parts = {kind: signals.part(ends[k], ends[k + 1]) for k, kind in enumerate(COLUMN_OPTIONS)}
-    options = {f"{kind}_limits": _column_limits(arguments, kind, part) for kind, part in parts.items()}
-    options |= _further_limits(arguments, signals.part(0, data.n + data.m), data.n, {})
-    return options | {"disturbance": _disturbance(arguments, parts["state"], {}), "margin": arguments.margin}
+    return {
+        f"{kind}_limits": _column_limits(arguments, kind, signals.part(ends[k], ends[k + 1]))
+        for k, kind in enumerate(COLUMN_OPTIONS)
+    }
+
+
+def log_options(arguments: Namespace, log: Log) -> dict[str, Any]:
+    "The keywords of `Problem` for the limits and the disturbance."
+    n, m = log.data.n, log.data.m
+    signals = _Signals(log.names, log.groups)
+    options = column_limits(arguments, log) | _further_limits(arguments, signals.part(0, n + m), n, {})
+    return options | {"disturbance": _disturbance(arguments, signals.part(0, n), {}), "margin": arguments.margin}
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #eee3e81a
+_MATRICES = ("A", "B", "E")
+_SETS = ("state_limits", "input_limits", "joint_limits", "rate_limits", "disturbance")
+_KEYS = (*_MATRICES, "c", *_SETS, "state_names", "input_names", "sample_time")
+
+
+def _as_in_json(key: str, value: Any) -> Any:
+    if key in _MATRICES:
+        return value
+    if value.dtype.names:
+        return {"A": value["A"].item(), "b": np.ravel(value["b"].item())}
+    if key.endswith("names"):
+        return [str(np.ravel(name)[0]).strip() for name in value.ravel()]
+    return np.squeeze(value).tolist()
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #cb6d9dda
+def _variables(raw: bytes) -> dict[str, Any]:
+    "What the file holds. Pickled objects are left closed."
+    if raw.startswith(b"PK"):
+        arrays = np.load(io.BytesIO(raw), allow_pickle=False)
+    elif raw.startswith(b"MATLAB"):
+        arrays = loadmat(io.BytesIO(raw))
+    else:
+        return dict(json.loads(raw).items())
+    return {key: _as_in_json(key, arrays[key]) if key in _KEYS else None for key in arrays if not key.startswith("__")}
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #29b0a476
+def _as_limits(value: Any, channels: int) -> Any:
+    if isinstance(value, dict) and set(value) == {"A", "b"} and np.ndim(value["A"]) == 2:
+        return Polytope(value["A"], np.atleast_1d(value["b"]))
+    is_pair = isinstance(value, list) and len(value) == 2 and not any(isinstance(end, list) for end in value)
+    return [value] if channels == 1 and is_pair else value
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #8845ee44
+def _matrices(plant: dict[str, Any], path: str) -> dict[str, Any]:
+    "A, B and E as matrices. A plant without inputs has a B with no columns."
+    A = np.atleast_2d(as_array(plant["A"], f"A in {path}"))
+    matrices = {"A": A, "B": np.zeros((len(A), 0))}
+    for key in (key for key in ("B", "E") if plant.get(key) is not None and 0 not in np.shape(plant[key])):
+        matrix = as_array(plant[key], f"{key} in {path}")
+        matrices[key] = matrix if matrix.ndim > 1 else matrix.reshape((1, -1) if len(A) == 1 else (-1, 1))
+    return matrices
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #61a3d19a
+_MAX_BYTES = 10**8
+
+
+def is_plant(path: str) -> bool:
+    "Whether `path` is a JSON file that holds a plant."
+    try:
+        content = json.loads(read_bytes(path, _MAX_BYTES)) if path.lower().endswith(".json") else None
+    except (ValueError, RecursionError):  # The reader of logs says what is wrong with it
+        return False
+    if not isinstance(content, dict) or "A" not in content:
+        return False
+    return not (isinstance(content["A"], list) and len(content["A"]) > 1 and not isinstance(content["A"][0], list))
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #f851ea6b
+def _known_variables(path: str) -> dict[str, Any]:
+    raw = read_bytes(path, _MAX_BYTES)
+    try:
+        variables = _variables(raw)
+    except Exception as error:  # Each of the libraries has its own errors for a damaged file
+        raise InvalidInput(
+            f"{path} cannot be read as a plant ({type(error).__name__}: {str(error)[:200]}). Save plain matrices A "
+            "and B in a JSON object, an .npz file or a .mat file up to -v7."
+        ) from None
+    if variables.get("A") is None:
+        raise InvalidInput(f"{path} has no matrix A. A plant file holds A and B; a saved result is for `ddrci verify`.")
+    if unknown := [key for key in variables if key not in _KEYS]:
+        warnings.warn(f"{path}: {', '.join(unknown)} not used. The known keys are {', '.join(_KEYS)}.", stacklevel=1)
+    return {key: value for key, value in variables.items() if key in _KEYS and value is not None}
+
+# %% ../../nbs/internals/commands/problem_options.ipynb #16007e1f
+def read_plant(path: str) -> dict[str, Any]:
+    "The arguments of `Problem.from_model` that a file gives, and perhaps `E`."
+    variables = _known_variables(path)
+    plant = {key: value for key, value in variables.items() if key not in _MATRICES} | _matrices(variables, path)
+    n = len(plant["A"])
+    m = plant["B"].shape[-1]
+    channels = {"state_limits": n, "input_limits": m, "rate_limits": m, "joint_limits": n + m}
+    channels["disturbance"] = plant.get("E", plant["A"]).shape[-1]
+    return plant | {key: _as_limits(plant[key], channels[key]) for key in _SETS if key in plant}
 
 # %% ../../nbs/internals/commands/problem_options.ipynb #af54851b
 def _pairs(plants: list[dict[str, Any]], arguments: Namespace) -> list[tuple[Array, Array]]:
-    "The pairs (A, B) in discrete time."
+    "The pairs (A, B)."
     pairs = [(plant["A"], plant["B"]) for plant in plants]
     as_models(pairs, None)  # Checks the shapes
     for path, plant in zip(arguments.plant[1:], plants[1:], strict=True):
         for key in (key for key in plant.keys() - {"A", "B"} if not _equal(plant[key], plants[0].get(key))):
             raise InvalidInput(f"{key} in {path} differs from the first plant's. Give it in the first file alone.")
-    if (step := as_sample_time(arguments.discretize, "--discretize")) is None:
-        return pairs
-    if len(pairs) > 1 or plants[0].get("c") is not None or "E" in plants[0]:
-        raise InvalidInput("--discretize takes one pair A, B, without c or E. Give those in discrete time instead.")
-    return [sampled(*pairs[0], step)]
+    return pairs
 
 
 def _equal(one: Any, other: Any) -> bool:
@@ -185,12 +277,21 @@ def plant_problem(arguments: Namespace) -> Problem:
     inputs = _Signals(as_names(plant.get("input_names"), "u", m))
     if not arguments.disturbance and plant.get("disturbance") is None:
         raise InvalidInput(f"{arguments.plant[0]} has no disturbance. Add --disturbance with a bound, which may be 0.")
+    disturbance, c = _disturbance(arguments, states, plant), plant.get("c")
+    if (step := as_sample_time(arguments.discretize, "--discretize")) is not None:
+        if len(pairs) > 1:
+            raise InvalidInput("--discretize takes one plant. Give the plants of a hull in discrete time.")
+        A, held = sampled(pairs[0][0], np.eye(n), step)
+        pairs = [(A, held @ pairs[0][1])]
+        c = None if c is None else held @ as_array(np.ravel(c), "c", (n,))
+        if arguments.disturbance_matrix or "E" in plant:
+            disturbance = held @ disturbance
     return Problem.from_models(
         pairs,
         _plant_limits("state", arguments, states, plant),
         _plant_limits("input", arguments, inputs, plant),
-        _disturbance(arguments, states, plant),
-        c=plant.get("c"),
+        disturbance,
+        c=c,
         state_names=states.names,
         input_names=inputs.names,
         dt=arguments.discretize or arguments.sample_time or plant.get("sample_time"),

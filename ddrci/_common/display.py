@@ -5,24 +5,37 @@
 # %% ../../nbs/internals/common/display.ipynb #64ba44ad
 from __future__ import annotations
 
+from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 # %% auto #0
-__all__ = ['format_numbers', 'rounded_up', 'html_text', 'Summary']
+__all__ = ['format_numbers', 'format_ends', 'rounded_up', 'percent', 'html_text', 'Summary', 'TextTable']
 
-# %% ../../nbs/internals/common/display.ipynb #e7cea709
+# %% ../../nbs/internals/common/display.ipynb #04b3c8ee
 def format_numbers(values: ArrayLike) -> str:
     "An array with four significant digits."
     return np.array2string(np.asarray(values, dtype=float) + 0.0, separator=", ", formatter={"all": "{:.4g}".format})
+
+
+def format_ends(low: float, high: float) -> list[str]:
+    "The ends of a range, with more digits where a narrow one lies far from zero."
+    remoteness = max(abs(low), abs(high)) / (high - low) if high > low else 1
+    return [f"{end + 0.0:.{4 + max(0, int(np.log10(remoteness)))}g}" for end in (low, high)]
 
 
 def rounded_up(value: float) -> str:
     "Four digits, such that the printed bound does fit."
     step = 10 ** (np.floor(np.log10(max(value, 1e-300))) - 3)
     return f"{np.ceil(value / step) * step:.4g}"
+
+
+def percent(level: float) -> str:
+    "`level` in percent, with enough digits to tell it from 100%."
+    decimals = next((count for count in range(10) if round(100 * level, count) != 100), 0)
+    return f"{100 * level:.{decimals}f}%"
 
 # %% ../../nbs/internals/common/display.ipynb #9726e83f
 def html_text(text: str) -> str:
@@ -48,3 +61,14 @@ class Summary:
         body = "".join(f"<tr><th {left}>{html_text(a)}</th><td {left}>{html_text(b)}</td></tr>" for a, b in rows)
         head = f'<thead><tr><th colspan="2" {left}>{html_text(title)}</th></tr></thead>'
         return f'<table class="tex2jax_ignore mathjax_ignore" style="width:auto">{head}<tbody>{body}</tbody></table>'
+
+
+@dataclass(repr=False)
+class TextTable(Summary):
+    "A summary that belongs to no other object."
+
+    title: str
+    rows: list[tuple[str, str]]
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        return self.title, self.rows

@@ -5,7 +5,8 @@
 # %% ../../nbs/internals/drawing/canvas.ipynb #48a425c5
 from __future__ import annotations
 
-from collections.abc import Sequence
+import io
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -14,18 +15,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
+from matplotlib.figure import SubFigure
 from matplotlib.patches import Polygon
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from scipy.spatial import ConvexHull
 
 from .._common.arguments import Array
-from .limits import LimitOutline, limit_outline
-from .shadows import is_flat, shadow_outline, solid_edges
+from .outlines import LimitOutline, is_flat, limit_outline, shadow_outline, solid_edges
 from ..errors import InvalidInput
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['LIMIT_STYLE', 'make_panels', 'returned_axes', 'picked_states', 'Canvas']
+__all__ = ['LIMIT_STYLE', 'LEGEND_STYLE', 'make_panels', 'returned_axes', 'stacked_panels', 'picture', 'picked_states', 'Canvas']
 
 # %% ../../nbs/internals/drawing/canvas.ipynb #a1101553
 _Cells = Sequence[tuple[int, int]]  # A row and a column for each panel
@@ -46,8 +47,8 @@ def _insets(host: Any, cells: _Cells, **kind: Any) -> list[Any]:
 # %% ../../nbs/internals/drawing/canvas.ipynb #3b178cab
 def make_panels(ax: Any, cells: _Cells, size: tuple[float, float], **kind: Any) -> list[Any]:
     "An axes for each (row, column) of `cells`. `size` is that of a new figure."
-    if ax is None:
-        figure = plt.figure(figsize=size, layout="constrained")
+    if ax is None or isinstance(ax, SubFigure):
+        figure = ax or plt.figure(figsize=size, layout="constrained")
         grid = figure.add_gridspec(*(np.max(cells, axis=0) + 1))
         return [figure.add_subplot(grid[cell], **kind) for cell in cells]
     given = list(np.ravel(ax))
@@ -60,6 +61,29 @@ def make_panels(ax: Any, cells: _Cells, size: tuple[float, float], **kind: Any) 
 
 def returned_axes(panels: list[Any]) -> Any:
     return panels[0] if len(panels) == 1 else np.array(panels)
+
+# %% ../../nbs/internals/drawing/canvas.ipynb #ce00aa87
+def stacked_panels(ax: Any, names: Sequence[str], axis: str = "step") -> list[Any]:
+    "One panel for each signal, over a common axis of time."
+    panels = make_panels(ax, [(row, 0) for row in range(len(names))], (5.5, 1.4 + 1.1 * len(names)))
+    for panel, name in zip(panels, names, strict=True):
+        panel.set_ylabel(name, parse_math=False)
+        panel.xaxis.set_major_locator(plt.MaxNLocator("auto", integer=axis == "step", steps=[1, 2, 5, 10]))
+        panel.tick_params(labelbottom=panel is panels[-1])
+    panels[-1].set_xlabel(axis)
+    return panels
+
+
+def picture(draw: Callable[[], Any], format: str) -> bytes:
+    "The file of the figure whose axes `draw` returns. The figure is not shown."
+    image = io.BytesIO()
+    with plt.ioff():
+        figure = np.ravel(draw())[0].figure.figure  # The axes may be in a subfigure
+    try:
+        figure.savefig(image, format=format, dpi=150, bbox_inches="tight")
+    finally:
+        plt.close(figure)
+    return image.getvalue()
 
 # %% ../../nbs/internals/drawing/canvas.ipynb #b5abc632
 def picked_states(states: Sequence[int | str] | None, names: Sequence[str], option: str = "states") -> list[int]:
@@ -80,7 +104,7 @@ def _panels_for(ax: Any, count: int) -> list[Any]:
         panel.locator_params(nbins=4)
         return [panel]
     if count < 3:
-        (panel,) = make_panels(ax, [(0, 0)], (5, 2.4) if count == 1 else (4.4, 4.4))
+        (panel,) = make_panels(ax, [(0, 0)], (5, 3) if count == 1 else (4.4, 4.4))
         if ax is None:
             panel.locator_params(nbins=6)  # More would make long numbers run together
         return [panel]
@@ -90,16 +114,14 @@ def _panels_for(ax: Any, count: int) -> list[Any]:
 # %% ../../nbs/internals/drawing/canvas.ipynb #5b07a4ae
 def _label(panel: Any, view: Sequence[int], picks: list[int], names: Sequence[str], rename: bool) -> None:
     is_outer = (view[-1] == picks[-1], view[0] == picks[0], True)
-    for letter, state, outer in zip("xyz", view, is_outer, strict=False):
+    for letter, state, outer in zip("y" if len(view) == 1 else "xyz", view, is_outer, strict=False):
         if not outer:
             panel.tick_params(letter, label1On=False)
         elif rename or not getattr(panel, f"get_{letter}label")():
             getattr(panel, f"set_{letter}label")(names[state], parse_math=False)
-    if len(view) == 1 and not panel.get_ylabel():
-        panel.set_yticks([])
 
 # %% ../../nbs/internals/drawing/canvas.ipynb #c7d3c2d6
-_BAND = [0.03, 0.03, 0.97, 0.97]  # The heights of a band's corners, as shares of the panel
+_BAND = [0, 0, 1, 1]  # How far across the panel the corners of a band are
 _LIGHT = [0.5, -0.3, 0.8]  # Where the light comes from
 
 
@@ -123,14 +145,14 @@ def _draw_solid(panel: Any, points: Array, patch: Polygon) -> None:
 # %% ../../nbs/internals/drawing/canvas.ipynb #2753e8ec
 def _draw_shadow(panel: Any, points: Array, colour: Any, opacity: float, style: dict[str, Any]) -> None:
     dimension = points.shape[1]
-    outline = np.c_[points[[0, 1, 1, 0], 0], _BAND] if dimension == 1 else points[:, :2]
+    outline = np.c_[_BAND, points[[0, 1, 1, 0], 0]] if dimension == 1 else points[:, :2]
     patch = Polygon(outline, edgecolor=colour, facecolor=colour, linewidth=1.4)
     patch.set(**style)
     patch.set_facecolor(to_rgba(patch.get_facecolor(), opacity))
     if dimension == 3:
         return _draw_solid(panel, points, patch)
     if dimension == 1:
-        patch.set_transform(panel.get_xaxis_transform())
+        patch.set_transform(panel.get_yaxis_transform())
     panel.add_patch(patch)
     panel.autoscale_view()
 
@@ -141,11 +163,11 @@ LIMIT_STYLE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 
 def _draw_limits(panel: Any, outline: LimitOutline) -> None:
     corners, edges = outline
     style: dict[str, Any] = LIMIT_STYLE | {"label": "state limits"}
-    if edges is None:
+    if corners.shape[1] == 1:
+        for (end,) in corners if edges is None else edges:
+            panel.axhline(end, **style)
+    elif edges is None:
         _draw_shadow(panel, corners, style.pop("color"), 0, style)
-    elif corners.shape[1] == 1:
-        for (end,) in edges:
-            panel.axvline(end, **style)
     elif len(edges) and corners.shape[1] == 2:
         panel.add_collection(LineCollection(list(edges), **style))
         panel.autoscale_view()
@@ -154,6 +176,7 @@ def _draw_limits(panel: Any, outline: LimitOutline) -> None:
         panel.auto_scale_xyz(*corners.T, had_data=True)
 
 # %% ../../nbs/internals/drawing/canvas.ipynb #99421200
+LEGEND_STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
 _LEGEND_WIDTH = 64  # Characters that fit below a panel; a wider legend would squeeze it
 _KEY_WIDTH = 7  # Characters that the key of an entry takes
 
@@ -163,21 +186,31 @@ def _legend_columns(labels: list[str]) -> int:
     return next((count for count in (3, 2) if sum(widths[:count]) <= _LEGEND_WIDTH), 1)
 
 
-def _add_legend(first: Any, alone: bool) -> None:
+def _add_legend(first: Any, alone: bool, title: str | None) -> None:
     handles, labels = first.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))  # One for each label
-    if not entries:
+    if not (entries or title):
         return
     below_labels = 0 if first.name == "3d" else 3.8
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.1, 1)}
     if alone:
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below_labels}
         place["ncols"] = _legend_columns(list(entries))
-    legend = first.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
+    legend = first.legend(entries.values(), entries, title=title, alignment="left", **LEGEND_STYLE, **place)
     legend.set_in_layout(alone)
     plt.setp(legend.get_texts(), parse_math=False)
 
 # %% ../../nbs/internals/drawing/canvas.ipynb #bf5d72d5
+_PROJECTED = "Projections: each point is in the set\nonly for some values of the other states."
+
+
+def _label_steps(panel: Any) -> None:
+    "A band has an axis of steps only if a path runs along it."
+    has_path = any(line.get_transform() == panel.transData for line in panel.lines)
+    panel.xaxis.set_major_locator(plt.MaxNLocator(6, integer=True) if has_path else plt.NullLocator())
+    panel.set_xlabel("step" if has_path else "")
+
+
 class Canvas:
     "The panels that show the coordinates `states`, among `names`. Axes keep the names they have unless `rename`."
 
@@ -186,35 +219,42 @@ class Canvas:
     ) -> None:
         picks = picked_states(states, names)
         self.views = list(combinations(picks, 2)) if len(picks) > 3 else [tuple(picks)]
+        self.projects = 1 < len(self.views[0]) < len(names)
         self.panels = _panels_for(ax, len(picks))
         for panel, view in zip(self.panels, self.views, strict=True):
             _label(panel, view, picks, names, rename)
 
-    def region(self, polytope: Polytope, *, fill: bool = True, alpha: float = 0.3, **style: Any) -> None:
-        "Draw a set. `style` is that of a matplotlib patch. Without a colour, each set gets the next one."
+    def region(self, polytope: Polytope, *, fill: bool = True, alpha: float = 0.3, **style: Any) -> Any:
+        "Draw a set, and return its colour. `style` is that of a patch. Without a colour, each set gets the next one."
         if not style.keys() & {"color", "edgecolor", "ec"}:
             drawn = [each for each in self.panels[0].get_children() if each.get_gid() == "set"]
             style |= {"color": style.get("facecolor", f"C{len(drawn)}"), "gid": "set"}
         colour = style.pop("color", None) or style.get("edgecolor") or style.get("ec")
         for panel, view in zip(self.panels, self.views, strict=True):
             _draw_shadow(panel, shadow_outline(polytope, view), colour, alpha if fill else 0, style)
+        return colour
+
+    def slices(self, slice_on: Callable[[Sequence[int]], Polytope], colour: Any, alpha: float) -> None:
+        "Draw in each panel the slice on its own states."
+        style = {"label": "slice through the operating point", "linewidth": 0.8}
+        for panel, view in zip(self.panels, self.views, strict=True):
+            _draw_shadow(panel, shadow_outline(slice_on(view), range(len(view))), colour, alpha, style)
 
     def limits(self, visible: Polytope, stated: Polytope) -> None:
         "Draw the `stated` limits, as far as they lie in `visible`."
         for panel, view in zip(self.panels, self.views, strict=True):
             _draw_limits(panel, limit_outline(visible, stated, view))
 
-    def path(self, points: Array, steps: Sequence[int] | None = None, **style: Any) -> None:
-        "Draw a sequence of states. With one state, the steps run up the page."
+    def path(self, points: Array, times: Any = None, **style: Any) -> None:
+        "Draw a sequence of states. One state is drawn against the `times`, by default the steps."
         for panel, view in zip(self.panels, self.views, strict=True):
-            if len(view) > 1:
-                panel.plot(*points[:, view].T, **style)
-            else:
-                panel.plot(points[:, view[0]], steps or range(len(points)), **style)
-                panel.set_ylabel("step")
-                panel.yaxis.set_major_locator(plt.MaxNLocator(4, integer=True))
+            across = [] if len(view) > 1 else [range(len(points)) if times is None else times]
+            panel.plot(*across, *points[:, view].T, **style)
 
     def finish(self) -> Any:
         "Add a legend clear of the drawing, and return the axes."
-        _add_legend(self.panels[0], alone=len(self.panels) == 1)
+        first = self.panels[0]
+        if len(self.views[0]) == 1 and not first.get_xlabel():
+            _label_steps(first)
+        _add_legend(first, len(self.panels) == 1, _PROJECTED if self.projects else None)
         return returned_axes(self.panels)

@@ -5,18 +5,26 @@
 # %% ../../nbs/internals/files/result_text.ipynb #455a730f
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._common.arguments import Array
-from .._problem.statement import extents
+from .._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
+from .._common.display import format_ends, percent
+from .._problem.model_set import change_of_point
+from .._proof.arguments import LinearLaw
 from .._proof.certified import Certified
-from .._proof.printing import printed_law
+from .._proof.levels import Rows, own_rows
+from ..certificate import Certificate, certify
+from ..laws import VertexLaw
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['AVERAGED', 'Reported', 'logged_states', 'all_notes', 'assumed', 'verdict_of', 'summary_of']
+__all__ = ['AVERAGED', 'Reported', 'printed_law', 'logged_states', 'share_of_limits', 'all_notes', 'assumed', 'verdict_of',
+           'covered', 'summary_of']
 
 # %% ../../nbs/internals/files/result_text.ipynb #f26ac040
 class Reported(Certified, Protocol):
@@ -29,6 +37,92 @@ class Reported(Certified, Protocol):
     @property
     def gap(self) -> float | None: ...
 
+# %% ../../nbs/internals/files/result_text.ipynb #ea094ad4
+_FEWEST, _EXACT = 6, 17  # Significant digits
+
+
+def _rounded(values: Array, digits: int) -> Array:
+    return np.reshape([float(f"{value:.{digits}g}") for value in values.flat], values.shape) + 0.0
+
+
+def _spelled(value: float) -> str:
+    "The shortest text that reads back as `value`."
+    return repr(float(value)).removesuffix(".0")
+
+# %% ../../nbs/internals/files/result_text.ipynb #b17d79fb
+def _sensitivity(certified: Certified) -> Array:
+    "The most that the levels of invariance and of input use can gain for each unit of change in each input."
+    problem = certified.problem
+    n, m = problem.n, problem.m
+    inputs_alone = change_of_point(problem.models, np.diag(np.r_[np.zeros(n), np.ones(m), 0]))
+    steps = np.vstack([np.eye(n + m)[n:], -np.eye(n + m)[n:]])
+    moves = inputs_alone.outer().worst(steps, own_rows(problem, certified.set).normals, quick=True).max(axis=1)
+    limits = Rows.of(problem.control_limits, np.concatenate(problem.operating_point)).normals[:, n:]
+    return np.array([moves.reshape(2, m).max(axis=0), np.abs(limits).max(axis=0, initial=0)])
+
+
+def _largest_change(certified: Certified, exact: LinearLaw, law: LinearLaw) -> Array:
+    "The most by which each input of `law` differs from that of `exact` on the set."
+    reach = np.abs(certified.set.bounds - exact.state).max(axis=0)
+    anchors = np.abs(law.K) @ np.abs(law.state - exact.state) + np.abs(law.input - exact.input)
+    return np.abs(law.K - exact.K) @ reach + anchors
+
+# %% ../../nbs/internals/files/result_text.ipynb #6eb0cc33
+_SHARE_OF_ROOM = 0.1
+
+
+def _is_safe(certified: Certified, sensitivity: Array, exact: LinearLaw, law: LinearLaw) -> bool:
+    change, levels = _largest_change(certified, exact, law), certified.certificate
+    room = 1 - np.array([levels.invariance, levels.input_use])
+    if not change.any() or (sensitivity @ change <= _SHARE_OF_ROOM * room).all():
+        return True
+    return certified.problem.n <= MAX_VERTEX_STATES and certify(certified.problem, certified.set, law).holds  # type: ignore[arg-type]
+
+# %% ../../nbs/internals/files/result_text.ipynb #f80702ef
+def _shortest_law(certified: Certified, K: Array) -> LinearLaw:
+    state, input = certified.operating_point
+    exact = LinearLaw(K, state, input)
+    sensitivity = _sensitivity(certified)
+    choices = range(_FEWEST, _EXACT)
+    gains = (LinearLaw(_rounded(K, digits), state, input) for digits in choices)
+    best = next((law for law in gains if _is_safe(certified, sensitivity, exact, law)), exact)
+    if not (state.any() or input.any()):
+        return best
+    laws = (LinearLaw(best.K, _rounded(state, digits), _rounded(input, digits)) for digits in choices)
+    return next((law for law in laws if _is_safe(certified, sensitivity, exact, law)), best)
+
+# %% ../../nbs/internals/files/result_text.ipynb #06e4dea7
+def _signed(value: float) -> str:
+    return f"{'-' if value < 0 else '+'} {_spelled(abs(value))}"
+
+
+def _formula(law: LinearLaw, state_names: Sequence[str], input_names: Sequence[str]) -> str:
+    "One line for each input."
+    errors = [f"({name} {_signed(-at)})" if at else name for name, at in zip(state_names, law.state, strict=True)]
+    lines = []
+    for name, rest, gains in zip(input_names, law.input, law.K, strict=True):
+        terms = " ".join(f"{_signed(gain)} {error}" for gain, error in zip(gains, errors, strict=True))
+        first = f"{_spelled(rest)} {terms[:2]}" if rest else terms[0].strip("+")
+        lines.append(f"{name} = {first}{terms[2:]}")
+    return "\n".join(lines)
+
+# %% ../../nbs/internals/files/result_text.ipynb #7ada3ef7
+_chosen: WeakKeyDictionary[Certificate, LinearLaw] = WeakKeyDictionary()  # A result is often shown more than once
+
+
+def printed_law(certified: Certified) -> tuple[str, str]:
+    "The law as a formula, and its gain as a list of rows. Both are certified as they are written."
+    problem, law = certified.problem, certified.law
+    if not problem.m:
+        return "none: the plant has no input", "[]"
+    if isinstance(law, VertexLaw):
+        return f"interpolates between the inputs at {len(law.points)} vertices", ""
+    if certified.certificate not in _chosen:
+        _chosen[certified.certificate] = _shortest_law(certified, law)
+    short = _chosen[certified.certificate]
+    rows = ", ".join(f"[{', '.join(map(_spelled, row))}]" for row in short.K)
+    return _formula(short, problem.state_names, problem.input_names), f"[{rows}]"
+
 # %% ../../nbs/internals/files/result_text.ipynb #69825166
 _MOST_POINTS = 20_000  # Enough for a share to the nearest percent
 
@@ -38,52 +132,39 @@ def logged_states(problem: Problem) -> Array | None:
     if (data := problem.data) is None:
         return None
     picks = np.arange(0, data.T, 1 + data.T // _MOST_POINTS)
-    last = data.U[:, picks - data.follows[picks]]  # At the start of a run, the present input stands in
-    return np.vstack([data.X[:, picks], data.memory_states[:, picks], last])[: problem.n].T
+    acting = picks if problem.delay else picks - data.follows[picks]  # As a run starts, the present input stands in
+    return np.vstack([data.X[:, picks], data.memory_states[:, picks], data.U[:, acting]])[: problem.n].T
 
-# %% ../../nbs/internals/files/result_text.ipynb #c551409f
-def _volume(result: Reported) -> str:
-    about = "about " if result.set.volume_is_estimate else ""
-    remarks = ["estimated"] if about else []
-    if not result.problem.working_limits.stand_ins[:, : result.problem.n].any():
-        share = result.volume / result.problem.state_limits.volume
-        remarks.append(f"{about}{100 * share:.3g}% of the state limits")
-    return f"{about}{result.volume:.5g}" + (f" ({'; '.join(remarks)})" if remarks else "")
+# %% ../../nbs/internals/files/result_text.ipynb #2de5b0a1
+def _has_plain_volume(problem: Problem) -> bool:
+    return problem.n == problem.measured and 1 < problem.n <= MAX_LOG_STATES  # In more states it takes long
 
-# %% ../../nbs/internals/files/result_text.ipynb #beab1104
-def _ranges(result: Reported) -> str:
-    "One line for each measured signal."
+
+def share_of_limits(result: Certified) -> float | None:
+    "The share of the state limits that the set fills, where that has a meaning."
     problem = result.problem
-    widths = np.ptp(extents(problem.statement.state_limits), axis=0)
-    lines = []
-    for name, low, high, width in zip(problem.state_names, *result.set.bounds, widths, strict=False):
-        share = (high - low) / width
-        digits = _digits(low, high)
-        lines.append(
-            f"{name} from {low + 0.0:.{digits}g} to {high + 0.0:.{digits}g}"
-            + (f" ({share:.0%} of its limits)" if share >= 0.005 else "")
-        )
-    return "\n".join(lines)
+    if not _has_plain_volume(problem) or problem.working_limits.stand_ins[:, : problem.n].any():
+        return None
+    return result.volume / problem.state_limits.volume
 
 
-def _digits(low: float, high: float) -> int:
-    "Four, and more where a narrow range lies far from zero."
-    return 4 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))
-
-# %% ../../nbs/internals/files/result_text.ipynb #d1f1359d
-def _set_rows(result: Reported) -> list[tuple[str, str]]:
-    problem = result.problem
-    hidden = problem.state_names[problem.measured :]
-    rows = [] if hidden else [("volume", _volume(result))]
-    rows.append(("range", _ranges(result)))
-    if result.share_inside is not None:
-        rows.append(("log", f"{result.share_inside:.0%} of its samples lie inside the set"))
-    where = f", in what is measured and in {', '.join(hidden)}" if hidden else ""
-    rows.append(("set", f"{len(result.set.b)} inequalities{where}"))
+def _size(result: Reported) -> str:
+    parts = [f"{len(result.set.b)} inequalities"]
+    if _has_plain_volume(result.problem):
+        parts.append(f"volume {'about ' * result.set.volume_is_estimate}{result.volume:.5g}")
+    if (share := share_of_limits(result)) is not None:
+        parts[-1] += f", or {100 * share:.3g}% of the state limits"
     if result.outer is not None:
-        volume = "" if hidden else f"volume {result.outer.volume:.5g}, "
-        rows.append(("outer bound", f"{volume}a gap of {result.gap:.2%}"))
-    return rows
+        parts.append(f"at most {result.gap:.2%} smaller than the largest")
+    if result.share_inside is not None:
+        parts.append(f"{result.share_inside:.0%} of the log lies in it")
+    return "; ".join(parts)
+
+
+def _reach(result: Reported) -> str:
+    "The range of each measured signal."
+    ends = zip(result.problem.statement.state_names, *result.set.bounds, strict=False)
+    return ", ".join(f"{name}: {' to '.join(format_ends(low, high))}" for name, low, high in ends)
 
 # %% ../../nbs/internals/files/result_text.ipynb #ce747e9a
 AVERAGED = (
@@ -104,31 +185,58 @@ def assumed(result: Certified) -> str:
     averaged = ", and that averaged inputs describe the log, which is false unless they were held"
     return result.problem.assumptions + (averaged if AVERAGED in result.notes else "")
 
-# %% ../../nbs/internals/files/result_text.ipynb #37b68558
-def _condition_rows(result: Certified) -> list[tuple[str, str]]:
-    problem = result.problem
-    rows = [] if problem.sample_time is None else [("step", f"{problem.sample_time:.6g} s")]
-    rows.append(("assumes", assumed(result)))
-    if problem.estimate is not None:
-        rows.append(("bound", problem.estimate.describe()))
-    return rows + [("note", note) for note in all_notes(result)]
-
-
+# %% ../../nbs/internals/files/result_text.ipynb #10428f28
 def verdict_of(result: Certified) -> str:
     doubt = ", but from averaged inputs" if AVERAGED in result.notes else ""
     return result.certificate.verdict + doubt
 
-# %% ../../nbs/internals/files/result_text.ipynb #b5cc37aa
+
+def covered(problem: Problem) -> str:
+    "The models for which the certificate was run."
+    if problem.data is not None:
+        return "every linear model that fits the log" + (", with an offset" if problem.offset else "")
+    count = len(np.asarray(problem.statement.models))
+    return "the known model" if count == 1 else f"every model in the hull of the {count} known ones"
+
+# %% ../../nbs/internals/files/result_text.ipynb #ac5f3b7f
+def _law(result: Certified) -> str:
+    problem = result.problem
+    kept = "result.controller() and the exported C"
+    if problem.memory:
+        return f"feedback from {', '.join(problem.statement.state_names)} and the recent past; {kept} run it"
+    return printed_law(result)[0] + (f"\n{kept} keep the past inputs" if problem.n > problem.measured else "")
+
+
+def _step(problem: Problem) -> str:
+    unit = "" if problem.data is None else problem.data.time_unit
+    parts = [] if problem.sample_time is None else [f"{problem.sample_time:.6g} {unit}".strip()]
+    if problem.data is not None and (parts or problem.data.every > 1):
+        parts.append("one row of the log" if problem.data.every == 1 else f"{problem.data.every} rows of the log")
+    return ", or ".join(parts)
+
+
+def _limit_rows(problem: Problem) -> list[tuple[str, str]]:
+    stated = dict(problem.summary()[1])
+    plain = stated["state limits"] + (f"; {stated['input limits']}" if problem.m else "")
+    return [("limits", plain), *((label, stated.get(label, "")) for label in ("joint limits", "rate limits"))]
+
+# %% ../../nbs/internals/files/result_text.ipynb #8c401f1e
 def summary_of(result: Reported) -> tuple[str, list[tuple[str, str]]]:
     "The title and the rows of a result's summary."
     problem = result.problem
-    proof = result.certificate
-    rows = _set_rows(result)
-    if problem.m:
-        rows.append(("law", printed_law(result)[0]))
-    if problem.n > problem.measured:
-        rows.append(("to run it", "result.controller() or the C export, which keep the states that are not measured"))
-    rows.append(
-        ("levels", f"invariance {proof.invariance:.7g}, state {proof.state_use:.7g}, input {proof.input_use:.7g}")
-    )
-    return f"Result of {result.method}: {verdict_of(result)}", rows + _condition_rows(result)
+    level = percent(result.certificate.invariance)
+    rows = [
+        ("set", _size(result)),
+        ("it spans", _reach(result)),
+        *_limit_rows(problem),
+        ("law", _law(result) if problem.m else ""),
+        ("time step", _step(problem)),
+        ("room", f"one step ends at most {level} of the way from the operating point to the edge of the set"),
+        ("covers", covered(problem)),
+        ("assumes", assumed(result)),
+        ("bound", "" if problem.estimate is None else problem.estimate.describe()),
+        *(("note", note) for note in all_notes(result)),
+    ]
+    verdict = "certified. Started in this set, the plant is kept in it and within its limits."
+    title = f"Result of {result.method}: {verdict_of(result) if AVERAGED in result.notes else verdict}"
+    return title, [row for row in rows if row[1]]

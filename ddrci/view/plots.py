@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from .._common.arguments import Array, as_names
 from .._common.display import format_numbers
-from .._drawing.canvas import LIMIT_STYLE, Canvas, make_panels, returned_axes
-from .._drawing.limits import input_ends, visible_limits
-from .._drawing.results import draw_result, state_canvas
+from .._drawing.canvas import Canvas, returned_axes, stacked_panels
+from .._drawing.outlines import visible_limits
+from .._drawing.results import draw_inputs, draw_result, state_canvas
 from .._drawing.runs import closed_loop_runs
 from .._problem.limits import as_set
 from ..certificate import Counterexample, certify
@@ -52,17 +51,6 @@ def plot_result(
     _expect(result, Result)
     return draw_result(result, ax, runs=runs, plant=plant, seed=seed, steps=steps, states=states, **style)
 
-# %% ../../nbs/beyond/plots.ipynb #5b57fe4d
-def _stack(ax: Any, names: Sequence[str]) -> list[Any]:
-    "One panel for each channel, over a common axis of steps."
-    panels = make_panels(ax, [(row, 0) for row in range(len(names))], (5.5, 1.4 + 1.1 * len(names)))
-    for panel, name in zip(panels, names, strict=True):
-        panel.set_ylabel(name, parse_math=False)
-        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        panel.tick_params(labelbottom=panel is panels[-1])
-    panels[-1].set_xlabel("step")
-    return panels
-
 # %% ../../nbs/beyond/plots.ipynb #38987659
 def plot_inputs(
     result: Result,
@@ -78,11 +66,8 @@ def plot_inputs(
     if not problem.m:
         raise InvalidInput("This plant has no input to draw. Use result.plot(runs=True) to see its states.")
     inputs = closed_loop_runs(result, plant, seed, steps)[1]
-    panels = _stack(ax, problem.input_names)
-    for panel, values, ends in zip(panels, inputs.T, input_ends(problem), strict=True):
-        panel.plot(values, color="C0", linewidth=0.8, marker=".", markersize=3)
-        for end in ends:
-            panel.axhline(end, **LIMIT_STYLE)
+    panels = stacked_panels(ax, problem.input_names)
+    draw_inputs(panels, problem, inputs, np.arange(steps), color="C0", linewidth=0.8, marker=".", markersize=3)
     return returned_axes(panels)
 
 # %% ../../nbs/beyond/plots.ipynb #a7d3c9bb
@@ -104,7 +89,7 @@ def plot_data(data: Data, ax: Any = None) -> Any:
     _expect(data, Data)
     data = data if data.unthinned is None else data.unthinned
     steps, values = _with_gaps(data)
-    panels = _stack(ax, data.state_names + data.input_names + data.parameter_names + data.exogenous_names)
+    panels = stacked_panels(ax, data.state_names + data.input_names + data.parameter_names + data.exogenous_names)
     for k, (panel, row) in enumerate(zip(panels, values, strict=True)):
         if k < data.n:
             panel.plot(steps, row, color="C0", linewidth=1, marker="." if data.T <= _FEW_SAMPLES else "")
