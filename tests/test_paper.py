@@ -1,7 +1,9 @@
 """The paper's algorithms on its example, and on every kind of problem."""
 
+import sys
 from itertools import product
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -53,6 +55,76 @@ def test_further_seeds_of_the_example():
     assert min(iterative) >= 9.86 and np.median(iterative) >= 10.5
 
 
+def test_algorithm2_is_the_papers_iteration():
+    """(46) and then (50), typed in from the public pieces with no scaling, give the same areas."""
+    H, G, D = np.vstack([np.eye(2), -np.eye(2)]) / 2, np.array([[0.5], [-0.5]]), 10 * np.eye(2)
+    problem, Theta = ddrci.paper_example(), ddrci.template_set(P / 10)
+    Z, d = ddrci.data_slabs(problem.data, D)
+    pairs = list(product(Theta.vertices[:3], P / 10))
+    last_W, Ys, areas = None, [np.eye(2)] * len(pairs), []
+    for _ in range(2):
+        W, N = cp.Variable((2, 2), symmetric=last_W is None), cp.Variable((1, 2))
+        size, bound = ddrci.volume_objective(W if last_W is None else ddrci.tangent(W, np.eye(2), last_W))
+        constraints = [bound, *(use <= 1 for use in ddrci.vertex_constraints(H, G, W, N, Theta.vertices))]
+        Xs = [cp.Variable((2, 2), symmetric=True) for _ in pairs]
+        for (theta, p), X, Y in zip(pairs, Xs, Ys, strict=True):
+            phi, Lambda, Gamma = (cp.Variable(shape, nonneg=True) for shape in ((), len(d), len(D)))
+            unknowns = W, N, phi, cp.diag(Lambda), cp.diag(Gamma), cp.Variable((2, 2)), X
+            small, large = ddrci.dilated_lmis(Z, d, D, theta, p, *unknowns, Y=Y)
+            constraints += [small >> 0, ddrci.centered_lmi(large, Z, d) >> 0]
+        cp.Problem(cp.Maximize(size), constraints).solve(solver="CLARABEL")
+        last_W, Ys = W.value, [np.linalg.solve(X.value, W.value) for X in Xs]
+        areas.append(np.linalg.det(W.value) * Theta.volume)
+    assert algorithm2(problem, P, 1).history == pytest.approx(areas, rel=0.005)
+
+
+def smaller_corner(lmi):
+    """A stricter LMI: a tenth of the first entry is gone."""
+    return lmi - 0.1 * lmi[0, 0] * np.diag(np.eye(lmi.shape[0])[0])
+
+
+EDITS = {  # For each function of Section IV, a change to what it returns that makes the conditions stricter
+    "data_slabs": lambda slabs: (slabs[0] / 2, slabs[1] / 2),
+    "vertex_constraints": lambda uses: [1.1 * use for use in uses],
+    "step_map": lambda G: 1.1 * G,
+    "constant_term": lambda r: 0.9 * r,
+    "invariance_lmi": smaller_corner,
+    "dilated_lmis": lambda lmis: (lmis[0], smaller_corner(lmis[1])),
+    "tangent_lmi": lambda lmi: lmi - 0.3 * lmi[2, 2] * np.diag([0, 0, 1]),
+    "_known_lmi": smaller_corner,
+}
+CALLS = {
+    "algorithm1": lambda: algorithm1(ddrci.paper_example(), np.eye(2)),
+    "dilated": lambda: algorithm1(ddrci.paper_example(), np.eye(2), dilated=True),
+    "algorithm2": lambda: algorithm2(ddrci.paper_example(), np.eye(2), 1),
+    "model_based": lambda: model_based(PLANT.known(), np.eye(2), 0),
+}
+
+
+@pytest.mark.parametrize(
+    ("call", "names"),
+    [
+        ("algorithm1", ["data_slabs", "vertex_constraints", "step_map", "constant_term", "invariance_lmi"]),
+        ("dilated", ["dilated_lmis"]),
+        ("algorithm2", ["data_slabs", "step_map", "dilated_lmis", "tangent_lmi"]),
+        ("model_based", ["tangent_lmi", "_known_lmi"]),
+    ],
+)
+def test_an_edit_to_a_page_changes_the_answer(monkeypatch, call, names):
+    before = CALLS[call]().volume
+    modules = [module for name, module in sys.modules.items() if name.startswith(("ddrci.lmi.", "ddrci._sdp."))]
+    for name in names:
+        holders = [module for module in modules if hasattr(module, name)]
+        with monkeypatch.context() as patch:
+            for module in holders:
+                patch.setattr(module, name, edited(getattr(module, name), EDITS[name]))
+            assert CALLS[call]().volume < 0.995 * before, name
+
+
+def edited(function, edit):
+    return lambda *arguments, **options: edit(function(*arguments, **options))
+
+
 def test_model_based_on_the_example():
     result = model_based(PLANT.known(), P)
     check(result, P)
@@ -91,6 +163,7 @@ OFFSET = np.array([0.1, 0.3])
 KINDS = {
     "general H and G, tall D": lambda: Problem.from_matrices(LOG.X_plus, LOG.X, LOG.U, H, [0.5, -0.6], TALL),
     "lopsided": lambda: Problem(log(low=-0.02), [[-1.5, 3], [-2, 1]], [[-1, 3]], [[-0.02, 0.1]] * 2),
+    "triangle": lambda: Problem(log(low=-0.04, high=0.04), [2, 2], [2], 0.5 * TRIANGLE),
     "no disturbance on x1": lambda: Problem(log(mix=np.diag([0, 1])), [2, 2], [2], [0, 0.1]),
     "no disturbance": lambda: Problem(log(mix=np.zeros((2, 2))), [2, 2], [2], [0, 0]),
     "disturbance on a slant": lambda: Problem(log(mix=[[1, 0], [0.5, 0]]), [2, 2], [2], SEGMENT),

@@ -5,11 +5,10 @@
 # %% ../../nbs/internals/sdp/solvers.ipynb #2ebf74f5
 from __future__ import annotations
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 
+from .._common.threads import without_warnings
 from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0
@@ -53,8 +52,7 @@ def choose_solver(solver: str | None) -> str:
 def run_solver(sdp: cp.Problem, solver: str) -> bool:
     "Solve `sdp`, and say whether the solver reached full accuracy."
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             sdp.solve(solver=solver)
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":

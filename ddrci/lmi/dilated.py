@@ -14,7 +14,7 @@ from .._common.arguments import Array
 from .invariance import constant_term, step_map, symmetric_blocks
 
 # %% auto #0
-__all__ = ['tangent', 'dilated_lmis']
+__all__ = ['tangent', 'tangent_lmi', 'dilated_lmis']
 
 # %% ../../nbs/04d_dilated_lmis.ipynb #8460a559
 def tangent(W: Any, X: Any, Y: Array) -> Any:
@@ -22,6 +22,11 @@ def tangent(W: Any, X: Any, Y: Array) -> Any:
     return W.T @ Y + Y.T @ W - Y.T @ X @ Y
 
 # %% ../../nbs/04d_dilated_lmis.ipynb #b7356643
+def tangent_lmi(p: Array, W: Any, phi: Any, X: Any, Y: Array) -> cp.Expression:
+    "The matrix of (49), which for Y = I is that of (38)."
+    return symmetric_blocks([tangent(W, X, Y), phi * p], [phi])
+
+
 def dilated_lmis(
     Z: Array,
     d: Array,
@@ -40,7 +45,7 @@ def dilated_lmis(
 ) -> tuple[cp.Expression, cp.Expression]:
     "The matrices of (38) and (39), as printed. The arguments from `W` to `X` may be numbers or cvxpy expressions."
     identity = np.eye(len(theta))
-    small = symmetric_blocks([tangent(W, X, identity if Y is None else Y), phi * p], [phi])
+    small = tangent_lmi(p, W, phi, X, identity if Y is None else Y)
     large = symmetric_blocks(
         [constant_term(d, phi, Lambda, Gamma), -d @ Lambda @ Z, None, None, None],
         [Z.T @ Lambda @ Z, None, step_map(W, N, theta).T, None],

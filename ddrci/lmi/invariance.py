@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._common.arguments import Array
+from ..errors import InvalidInput
 
 # %% auto #0
 __all__ = ['step_map', 'constant_term', 'symmetric_blocks', 'invariance_lmi', 'centered_lmi']
@@ -25,20 +26,25 @@ def constant_term(d: Array, phi: Any, Lambda: Any, Gamma: Any) -> cp.Expression:
     "The number r of (27a)."
     return phi - cp.sum(Lambda) - cp.sum(Gamma) + d @ Lambda @ d
 
-# %% ../../nbs/04c_invariance_lmi.ipynb #4cef7456
+# %% ../../nbs/04c_invariance_lmi.ipynb #be9250b5
 def symmetric_blocks(*rows: list[Any]) -> cp.Expression:
     "The symmetric matrix with these blocks on and above its diagonal. `None` is a block of zeros."
     sizes = [row[0].shape[0] if np.ndim(row[0]) else 1 for row in rows]
-
-    def block(i: int, j: int) -> Any:
-        if j < i:
-            return block(j, i).T
-        entry, shape = rows[i][j - i], (sizes[i], sizes[j])
-        if entry is None:
-            return np.zeros(shape)
-        return entry if np.ndim(entry) == 2 else cp.reshape(entry, shape, order="F")
-
-    return cp.bmat([[block(i, j) for j in range(len(rows))] for i in range(len(rows))])
+    spans = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    entries = [np.zeros(1)]  # Each block once, as cvxpy takes time for every expression that it meets
+    places = np.zeros((sum(sizes), sum(sizes)), dtype=int)  # Where in `entries` each entry of the matrix is
+    for i, row in enumerate(rows):
+        for j, block in enumerate(row, start=i):
+            if block is None:
+                continue
+            shape = sizes[i], sizes[j]
+            if np.ndim(block) == 2 and block.shape != shape:
+                raise InvalidInput(f"Block ({i + 1}, {j + 1}) has shape {block.shape}, but its place has {shape}.")
+            numbers = places.max() + 1 + np.arange(sizes[i] * sizes[j]).reshape(shape, order="F")
+            places[np.ix_(spans[j], spans[i])] = numbers.T
+            places[np.ix_(spans[i], spans[j])] = numbers
+            entries.append(cp.reshape(block, numbers.size, order="F"))
+    return cp.hstack(entries)[places]
 
 # %% ../../nbs/04c_invariance_lmi.ipynb #26b6afea
 def invariance_lmi(
@@ -57,7 +63,7 @@ def centered_lmi(lmi: Any, Z: Array, d: Array) -> Any:
     "A matrix congruent to `lmi`, from (26) or (39), that solvers can handle. `Z` must have full column rank."
     Q, R = np.linalg.qr(Z)
     model = slice(1, 1 + len(R))  # The place of vec(M) in ϰ
-    T = np.eye(lmi.shape[0])
-    T[model, model] = np.linalg.inv(R)
-    T[model, 0] = np.linalg.solve(R, Q.T @ d)
-    return T.T @ lmi @ T
+    change = np.eye(lmi.shape[0])
+    change[model, model] = np.linalg.inv(R)
+    change[model, 0] = np.linalg.solve(R, Q.T @ d)
+    return change.T @ lmi @ change

@@ -5,40 +5,54 @@
 # %% ../../nbs/05d_model_based.ipynb #0cc81151
 from __future__ import annotations
 
-from functools import partial
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.arguments import Array
+from .._common.arguments import Array, as_count
 from .._common.progress import ProgressOption
-from .._sdp.design import SdpDesign, disturbance_corners
-from .._sdp.iteration import iterate
-from .._sdp.solvers import choose_solver
-from .._sdp.template import ScaledTemplate
+from .._sdp.preparation import Prepared, dilation, known_cases, prepare, rescaled
+from .._sdp.sdp_runs import Facet, Run, Sdp, Solution
 from ..errors import InvalidInput
+from .coordinates import vertex_constraints, volume_objective
+from .dilated import tangent, tangent_lmi
+from .invariance import symmetric_blocks
 from ..problem import Problem
 from ..result import Result
 
 # %% auto #0
 __all__ = ['model_based']
 
-# %% ../../nbs/05d_model_based.ipynb #3d8c99a7
-def _successor(model: Array, w: Array, WN: Any, one: Any) -> cp.Expression:
-    "F, for the plant `model` = [A B c]. `WN` is W stacked on N, and `one` multiplies the constant terms."
-    AB, c = model[:, :-1], model[:, -1]
-    return cp.hstack([one * (c + w)[:, None], AB @ WN])
+# %% ../../nbs/05d_model_based.ipynb #3d265ca6
+def _known_lmi(A: Array, B: Array, w: Array, P: Array, W: Any, N: Any, phi: Any, Lambda: Any, V: Any, X: Any) -> Any:
+    "The matrix above."
+    return symmetric_blocks(
+        [phi - cp.sum(Lambda), None, w, None],
+        [P.T @ Lambda @ P, (A @ W + B @ N).T, None],
+        [V + V.T, V.T],
+        [X],
+    )
 
-# %% ../../nbs/05d_model_based.ipynb #539e6186
-def _model_design(problem: Problem, P: ArrayLike, solver: str | None) -> SdpDesign:
-    "The slabs and the matrices F for a known plant."
-    template = ScaledTemplate(problem, P)
-    slabs = np.c_[np.zeros(len(template.P)), template.P]
-    corners = disturbance_corners(problem)
-    successors = [partial(_successor, model.center, w) for model in problem.scaled.models.members for w in corners]
-    return SdpDesign("model_based", choose_solver(solver), template, slabs, successors)
+# %% ../../nbs/05d_model_based.ipynb #a04cdcf9
+def _iteration(given: Prepared, last: Solution | None) -> Sdp:
+    "The SDP (50) for a known plant, or (46) if there is no last solution."
+    (n, m), cases = given.sizes, known_cases(given)
+    identity = np.eye(n)
+    W, N = cp.Variable((n, n), symmetric=last is None), cp.Variable((m, n))
+    size, bound = volume_objective(W if last is None else tangent(W, identity, last.W))  # (47)
+    uses = vertex_constraints(given.H, given.G, W, cp.vstack([W, N]), given.vertices)  # (17), (19)
+    facets = []
+    for k, ((A, B, w), p) in enumerate(product(cases, given.rows)):
+        last_W, last_X = (identity, identity) if last is None else (last.W, last.X[k])
+        phi, (V, X) = cp.Variable(nonneg=True), dilation(last_X)
+        Lambda = cp.diag(cp.Variable(len(given.P), nonneg=True))
+        small = tangent_lmi(p, W, phi, X, np.linalg.solve(last_X, last_W))  # (49)
+        large = _known_lmi(A, B, w, given.P, W, N, phi, Lambda, V, X)
+        facets.append(Facet(phi, [small, rescaled(large, last_X)], X))
+    return Sdp(W, N, size, bound, uses, facets)
 
 # %% ../../nbs/05d_model_based.ipynb #d6b10a62
 def model_based(
@@ -55,4 +69,9 @@ def model_based(
             "model_based needs a known plant, but this problem has a log, which many plants fit. Use algorithm2 to "
             "cover them all, or Problem.from_model(A, B, ...) if you know the plant."
         )
-    return iterate(_model_design(problem, P, solver), iterations, progress)
+    iterations = as_count(iterations, "iterations", 0)
+    with Run("model_based", _iteration, solver, progress, iterations) as run:
+        last = run.first(prepare(problem, P))
+        for _ in range(iterations):
+            last = run.after(last)
+    return run.result()
