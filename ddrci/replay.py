@@ -139,6 +139,7 @@ def _draw(replay: Replay, ax: Any) -> Any:
         if chosen.any():
             ax.plot(replay.samples[chosen], replay.misses[chosen], style, markersize=size, label=label, rasterized=True)
     ax.axhline(1, color="k", linestyle="--", linewidth=1, label="bound")
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="sample", ylabel="prediction error / bound", ylim=(0, 1.1 * max(1, replay.worst)))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small", frameon=False)
     return ax

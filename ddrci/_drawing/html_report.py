@@ -36,6 +36,7 @@ pre { background: #f4f4f4; padding: .6em; font-size: .9em }
 figure { margin: 1em 0; text-align: center } img { max-width: 100% }
 figcaption, footer { font-size: .9em; color: #555; text-align: left }
 figure, tr, pre { break-inside: avoid }
+footer { break-before: avoid }
 @page { margin: 16mm }
 @media print { body { font-size: 10pt; margin: 0; max-width: none } img { max-height: 170mm } }
 </style>"""
@@ -59,8 +60,8 @@ for extreme inputs (orange), and the safety filter applies the nearest safe ones
 _PLAIN = "Every state in the shaded set can be kept within the limits, which are dashed."
 _SLICED = """A pale point is safe only for some values of the states that its panel leaves out. A dark point is safe
 with those at the operating point. Dashed lines are limits."""
-_OWN_LOG = """How far each step of the log lies from the nearest prediction of the models. They were made to fit it, so
-only another log can test the bound. A saved result keeps just the steps that shape its models."""
+_OWN_LOG = """The prediction error of each step, as a share of what the models and the bound allow. Both were made to
+fit this log, so only another one can test them. A saved result keeps just the steps that shape its models."""
 
 
 def _pictures(result: Reported) -> list[str]:
@@ -77,7 +78,7 @@ def _pictures(result: Reported) -> list[str]:
 # %% ../../nbs/internals/drawing/html_report.ipynb #7ce1f8aa
 def _law(result: Reported) -> list[str]:
     problem = result.problem
-    parts = ["<h2>The law</h2>", f"<pre>{escape(printed_law(result)[0])}</pre>"]
+    parts = ["<h2>The law</h2>", *(f"<pre>{escape(line)}</pre>" for line in printed_law(result)[0].splitlines())]
     if hidden := ", ".join(problem.state_names[problem.measured :]):
         parts.append(
             f"<p>Of these signals, the sensors do not give {escape(hidden)}. <code>result.controller()</code> and the "
@@ -93,11 +94,16 @@ def _second_log(replay: Replay) -> list[str]:
     return ["<h2>The test on another log</h2>", f"<p>{escape(title)}</p>" if replay.holds else "", _table(rows), figure]
 
 # %% ../../nbs/internals/drawing/html_report.ipynb #620a942f
+_CHECK_AGAIN = """result.save("result.json")  # In Python, where this result was found
+ddrci verify result.json    # Anywhere: certifies it again"""
 _CONDITIONS = ("assumes", "bound", "note")
 
 
 def report_page(result: Reported, replay: Replay | None, command: str | None) -> str:
     title, rows = summary_of(result)
+    repeats = [text.partition(": ")[2] for _, text in rows if text.startswith("to repeat")]
+    repeats += [] if command is None else [command]
+    rows = [row for row in rows if not row[1].startswith("to repeat")]
     tested = [] if replay is None else _second_log(replay)
     doubt = any(note.startswith("WARNING:") for note in result.notes)
     body = [_table(row for row in rows if row[0] not in (*_CONDITIONS, "law"))]
@@ -108,7 +114,6 @@ def report_page(result: Reported, replay: Replay | None, command: str | None) ->
     else:
         body += tested
     body += _law(result)
-    if command is not None:
-        body += ["<h2>To repeat this</h2>", f"<pre>{escape(command)}</pre>"]
+    body += ["<h2>To repeat this</h2>", *(f"<pre>{escape(line)}</pre>" for line in repeats or [_CHECK_AGAIN])]
     headline = f"<h1{' class=doubt' * doubt}>{escape(title)}</h1>"
     return "\n".join([_HEAD, headline, *body, f"<footer><p>Written by ddrci {__version__}.</p></footer></html>"])

@@ -45,7 +45,7 @@ def _draw_set(canvas: Canvas, result: Certified, style: dict[str, Any]) -> None:
     if len(canvas.views[0]) < problem.n:
         label = "range of the set" if is_band else f"projection of the {label}"
     if canvas.projects and (share := share_of_limits(result)) is not None:
-        label += f",\nwhich fills {share:.0%} of the limits"
+        label += f";\nthe set itself fills {share:.0%} of the limits"
     pale = {"alpha": _PALE} if canvas.projects or is_band else {}
     edge = {"linewidth": 0} if is_band and style.get("fill", True) else {}  # An edge would hide the limits
     colour = canvas.region(result.set, **{"label": label} | pale | edge | style)

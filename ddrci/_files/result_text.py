@@ -237,6 +237,6 @@ def summary_of(result: Reported) -> tuple[str, list[tuple[str, str]]]:
         ("bound", "" if problem.estimate is None else problem.estimate.describe()),
         *(("note", note) for note in all_notes(result)),
     ]
-    verdict = "certified. Started in this set, the plant is kept in it and within its limits."
+    verdict = "certified. If the assumptions hold, the plant is kept in this set, within its limits."
     title = f"Result of {result.method}: {verdict_of(result) if AVERAGED in result.notes else verdict}"
     return title, [row for row in rows if row[1]]
