@@ -15,8 +15,8 @@ from ._common.activity import working
 from ._common.arguments import Array
 from ._common.display import Summary, format_numbers
 from ._common.frozen import Frozen, lock_arrays
-from ._geometry.hulls import LISTED_ON_REQUEST
 from ._geometry.lp import maximize_each
+from ._geometry.vertices import LISTED_ON_REQUEST
 from ._identify.regression import apply_affine
 from ._problem.limits import as_set
 from ._proof.arguments import LinearLaw, as_law, check_problem

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._common.arguments import Array
 from ._identify.identification import disturbance_slabs, identify, on_states_and_inputs
-from ._problem.model_set import ModelSet
+from ._proof.model_set import ModelSet
 from .data import Data
 from .fit import check_informative
 from .polytope import Polytope

@@ -8,8 +8,8 @@ from rigs import KINDS, plain_level, rig
 
 import ddrci
 from ddrci import Polytope, Problem, VertexLaw, certify
+from ddrci._files.result_text import printed_law
 from ddrci._proof.arguments import LinearLaw, as_law
-from ddrci._proof.printing import printed_law
 from ddrci.certificate import _check_facets
 
 

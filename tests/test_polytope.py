@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull
 
 from ddrci import InvalidInput, Polytope, Problem, VertexLaw, certify
 from ddrci._geometry.lp import maximize_each, solve_lp
-from ddrci._problem.rows import as_slabs
+from ddrci._problem.limits import as_slabs
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])

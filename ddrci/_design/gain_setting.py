@@ -15,7 +15,7 @@ from .closed_loop import rest_point
 from .given_gain import ON_THE_CIRCLE, slowest_pole, stated_limits
 from .setting import MARGIN, Setting
 from .._geometry.lp import maximize_each
-from .._problem.scaling import Scaling
+from .._problem.lowering import Scaling
 from ..problem import Problem
 
 # %% auto #0

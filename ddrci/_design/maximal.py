@@ -13,8 +13,7 @@ from .._common.arguments import Array
 from .._common.progress import Progress
 from .screening import point_cost, screened_levels
 from .setting import MARGIN, Design, Incumbent, Setting, can_change, settled
-from .._geometry.hulls import Hull, find_vertices
-from .._geometry.symmetry import one_of_each_pair
+from .._geometry.vertices import Hull, find_vertices, one_of_each_pair
 from .._geometry.volume import facet_measures
 from ..errors import SolverFailure
 

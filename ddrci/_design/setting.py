@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._common.arguments import Array
-from .._geometry.symmetry import is_on_one_side
+from .._geometry.vertices import is_on_one_side
 from ..models import ModelSet
 from ..polytope import Polytope
 from ..problem import Problem

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._common.arguments import Array
 from .gain_lp import outer_rows
-from .._geometry.hulls import centered_frame, find_vertices
-from .._geometry.symmetry import is_on_one_side, one_of_each_pair
+from .._geometry.frame import centered_frame
+from .._geometry.vertices import find_vertices, is_on_one_side, one_of_each_pair
 from .._geometry.volume import facet_measures
 from ..errors import SolverFailure
 from ..polytope import Polytope

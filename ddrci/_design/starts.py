@@ -19,7 +19,7 @@ from .first_gains import lqr_gains
 from .setting import Design, Incumbent, Setting
 from .shapes import FreeFacets, TemplateImage
 from .trust_region import Trial, improve_shape, make_invariant
-from .._geometry.hulls import most_vertices
+from .._geometry.vertices import most_vertices
 from .._geometry.volume import ray_lengths, rounding_map, unit_rays
 from ..polytope import Polytope
 from ..templates import regular_template, template_set

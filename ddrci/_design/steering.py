@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arguments import Array
-from .._problem.rows import unit_rows
+from .._problem.limits import unit_rows
 from ..models import ModelSet
 from ..polytope import Polytope
 from ..problem import Problem

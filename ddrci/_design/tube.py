@@ -18,7 +18,7 @@ from .._common.progress import Progress
 from .closed_loop import ClosedLoop
 from .reachable import unit_length
 from .._geometry.lp import maximize_each, optimal_bases
-from .._geometry.symmetry import one_of_each_pair
+from .._geometry.vertices import one_of_each_pair
 from .._proof.arguments import LinearLaw
 from .._proof.deviation import model_deviation
 from ..errors import SolverFailure

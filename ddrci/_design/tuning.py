@@ -28,7 +28,7 @@ from .maximal import MAX_FACETS, Coarseness, MaximalSet, TooComplex, maximal_rpi
 from .prediction import no_deviation
 from .screening import point_cost
 from .setting import FACET_CAP, MARGIN, Design, Incumbent, Setting
-from .._geometry.hulls import LISTED_ON_REQUEST, most_vertices
+from .._geometry.vertices import LISTED_ON_REQUEST, most_vertices
 from .._geometry.volume import ray_lengths, unit_rays
 
 # %% auto #0

@@ -15,10 +15,10 @@ from .outlines import furthest_vertices
 from .._filter.conditions import Conditions
 from .._filter.envelope import Envelope
 from .._filter.nearest import Planes, nearest_exact
-from .._problem.model_set import ModelSet
+from .._problem.lowering import whole_models
 from .._problem.statement import extents
-from .._problem.whole_state import whole_models
 from .._proof.certified import Certified
+from .._proof.model_set import ModelSet
 from ..errors import InvalidInput
 from ..plants import Plant
 from ..polytope import Polytope

@@ -14,10 +14,10 @@ import numpy as np
 from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
 from .._common.display import format_ends, percent
-from .._problem.model_set import change_of_point
 from .._proof.arguments import LinearLaw
 from .._proof.certified import Certified
 from .._proof.levels import Rows, own_rows
+from .._proof.model_set import change_of_point
 from ..certificate import Certificate, certify
 from ..laws import VertexLaw
 from ..problem import Problem

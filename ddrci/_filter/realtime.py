@@ -17,7 +17,7 @@ from .._common.capacity import MAX_VERTEX_STATES
 from .conditions import Conditions, clipped, largest
 from .envelope import Envelope
 from .projection import TOLERANCE, project
-from .._geometry.hulls import most_vertices
+from .._geometry.vertices import most_vertices
 from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..laws import VertexLaw

@@ -18,9 +18,8 @@ from .._geometry.lp import EmptyPolytope
 from .estimates import Estimate, estimate_bound
 from .regression import least_squares, minimax, regressor_maps, unknown_count
 from .rounding import check_rounding, rounding_allowance
-from .._problem.model_set import ModelSet, change_of_point
-from .._problem.rows import as_slabs
-from .._problem.schedule import Schedule
+from .._problem.limits import as_slabs
+from .._proof.model_set import ModelSet, Schedule, change_of_point
 from ..data import Data
 from ..errors import Error, Inconsistent, InvalidInput
 from ..polytope import Polytope

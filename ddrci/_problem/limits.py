@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from .._common.arguments import Array, as_ends, as_names, check_labels, labels_of
 from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._geometry.accurate import slack
-from .._geometry.hulls import most_vertices
+from .._geometry.vertices import most_vertices
 from ..errors import InvalidInput
 from ..polytope import Polytope
 

@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 
 from .._common.arguments import Array, as_array
 from .._common.display import format_numbers
-from .._geometry.hulls import centered_frame, find_frame
+from .._geometry.frame import centered_frame, find_frame
 from .._identify.identification import disturbance_slabs, identify, on_states_and_inputs
 from .._identify.thinning import check_thinning
 from .implied import Dynamics, rough_units

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.arguments import Array
 from .implied import Dynamics, implied_bounds, rough_units
-from .model_set import ModelSet
+from .._proof.model_set import ModelSet
 from ..polytope import Polytope
 
 # %% auto #0

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from .._common.arguments import Array
 from .._common.display import format_numbers
 from .._geometry.accurate import EPSILON, product, slack
-from .._geometry.hulls import Frame, rounding_of_rows
+from .._geometry.frame import Frame, rounding_of_rows
 from .._geometry.lp import nonnegative_fit
 from .._problem.limits import strictly_inside
 from .arguments import LinearLaw

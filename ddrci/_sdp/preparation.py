@@ -15,8 +15,7 @@ from scipy.linalg import block_diag
 
 from .._common.arguments import Array
 from .._common.capacity import require_memory
-from .._geometry.hulls import most_vertices
-from .._geometry.symmetry import one_of_each_pair
+from .._geometry.vertices import most_vertices, one_of_each_pair
 from .._problem.limits import as_slabs
 from .._proof.arguments import as_template, check_problem
 from ..data import Data

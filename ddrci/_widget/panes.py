@@ -13,8 +13,8 @@ import numpy as np
 from .._common.arguments import Array
 from .._common.display import html_text
 from .._drawing.runs import closed_loop_runs
+from .._files.result_text import printed_law
 from .._proof.arguments import as_template
-from .._proof.printing import printed_law
 from .choices import FREE, METHODS, Choice, Outcome, uses_central_plant
 from .rows import read_rows, row_units
 from ddrci._widget.svg import (

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._common.arguments import Array, as_array, as_columns
-from .._problem.rows import unit_rows
+from .._problem.limits import unit_rows
 from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..problem import Problem

@@ -13,8 +13,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from .._common.arguments import Array
-from .._drawing.limits import input_ends, limit_outline, visible_limits
-from .._drawing.shadows import shadow_outline
+from .._drawing.outlines import input_ends, limit_outline, shadow_outline, visible_limits
 from ..polytope import Polytope
 from ..problem import Problem
 from ..templates import template_set

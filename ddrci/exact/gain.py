@@ -16,8 +16,7 @@ from .._common.capacity import require_memory
 from .._common.progress import Progress, ProgressOption
 from .._design.gain_lp import BestGain, best_gain
 from .._design.setting import MARGIN, Setting
-from .._problem.limits import as_set, strictly_inside
-from .._problem.rows import unit_rows
+from .._problem.limits import as_set, strictly_inside, unit_rows
 from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope

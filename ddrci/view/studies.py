@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 
 from .._common.arguments import Array, as_count
 from .._drawing.canvas import make_panels, picked_states
+from .._drawing.outlines import trace_rim
 from .._drawing.runs import simulated_models
-from .._drawing.shadows import trace_rim
 from .._identify.regression import unknown_count
-from .._problem.model_set import change_of_point
-from .._problem.whole_state import whole_models
+from .._problem.lowering import whole_models
 from .._proof.arguments import check_problem
+from .._proof.model_set import change_of_point
 from ..data import Data
 from ..errors import Infeasible, InvalidInput, NotInformative
 from ..exact.solve import solve
