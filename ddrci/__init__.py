@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from .lmi.coordinates import volume_objective as volume_objective
     from .lmi.dilated import dilated_lmis as dilated_lmis
     from .lmi.dilated import tangent as tangent
+    from .lmi.dilated import tangent_lmi as tangent_lmi
     from .lmi.invariance import centered_lmi as centered_lmi
     from .lmi.invariance import constant_term as constant_term
     from .lmi.invariance import invariance_lmi as invariance_lmi
@@ -87,6 +88,7 @@ _LAZY = {
     "step_map": "lmi.invariance",
     "symmetric_blocks": "lmi.invariance",
     "tangent": "lmi.dilated",
+    "tangent_lmi": "lmi.dilated",
     "solve": "exact.solve",
     "gain_for": "exact.gain",
     "largest_set": "exact.largest",
