@@ -125,29 +125,27 @@ def first_rows_met(G: Array, rays: Array) -> Array:
         met[rates.argmax(axis=1)[is_alone]] = True
     return met
 
-# %% ../../nbs/internals/geometry/vertices.ipynb #8136df17
-def _reach_over(rows: Array, others: Array, radius: float) -> tuple[Array, Array]:
-    "Whether {y: others y ≤ 1} passes each of `rows`, and where."
-    reach, points = maximize_each(rows, others, np.ones(len(others)), radius, floor=1.0)
-    return reach > 1 + 1e-12, points
+# %% ../../nbs/internals/geometry/vertices.ipynb #fbee6334
+def _is_passed(rows: Array, others: Array, radius: float) -> Array:
+    "Whether {y: others y ≤ 1} passes each of `rows`."
+    return maximize_each(rows, others, np.ones(len(others)), radius, floor=1.0)[0] > 1 + 1e-12
 
 
 def needed_rows(G: Array, radius: float) -> Array:
     "A mask of rows that give the same set {y: G y ≤ 1}, and of which none can go."
-    needed = first_rows_met(G, G)
-    doubtful = ~needed
-    doubtful[doubtful] = maximize_each(G[doubtful], G, np.ones(len(G)), radius, 1 - _CLEARLY)[0] > 1 - _CLEARLY
-    for _ in range(len(G)):
-        passed, points = _reach_over(G[doubtful], G[needed], radius)
-        doubtful[doubtful] = passed
-        found = first_rows_met(G, points[passed]) & doubtful
-        if not found.any():
-            break
-        needed, doubtful = needed | found, doubtful & ~found
-    for row in np.flatnonzero(doubtful)[::-1]:
-        doubtful[row] = False
-        needed[row] = _reach_over(G[[row]], G[needed | doubtful], radius)[0][0]
-    return needed
+    first = np.sort(distinct_rows(1e3 * G))  # Of rows that agree in 13 decimals
+    rows = G[first]
+    needed, reach = first_rows_met(rows, rows), np.zeros(len(rows))
+    for part in in_parts(np.flatnonzero(~needed), 500_000 // len(rows)):
+        moved = 1.0 + (part[:, None] == np.arange(len(rows)))
+        reach[part] = maximize_each(rows[part], rows, moved, radius, floor=1 - _CLEARLY)[0]
+    needed |= reach > 1 + _CLEARLY
+    tied = ~needed & (reach > 1 - _CLEARLY)
+    tied[tied] = _is_passed(rows[tied], rows[needed], radius)
+    for row in np.flatnonzero(tied)[::-1]:
+        tied[row] = False
+        needed[row] = _is_passed(rows[[row]], rows[needed | tied], radius)[0]
+    return np.isin(np.arange(len(G)), first[needed])
 
 # %% ../../nbs/internals/geometry/vertices.ipynb #2c38f55a
 def is_on_one_side(points: Array) -> Array:

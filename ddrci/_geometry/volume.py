@@ -10,11 +10,12 @@ from math import gamma, pi
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, KDTree
 
 from .._common.arguments import Array
 from .accurate import in_parts
 from .vertices import Hull, find_vertices, ridge_keys
+from ..errors import SolverFailure
 
 # %% auto #0
 __all__ = ['facet_measures', 'exact_volume', 'unit_rays', 'ray_lengths', 'rounding_map', 'estimated_volume']
@@ -56,6 +57,7 @@ def facet_measures(G: Array, hull: Hull) -> tuple[Array, Array]:
 
 # %% ../../nbs/internals/geometry/volume.ipynb #2e1d1e1a
 _NUDGE = 1e-6  # Far above rounding, while its square is not
+_SAME_ROW = 1e-8  # About the square root of rounding
 
 
 def exact_volume(G: Array, hull: Hull) -> float:
@@ -63,9 +65,11 @@ def exact_volume(G: Array, hull: Hull) -> float:
     size = G.shape[1]
     if size in (2, 3):
         return float(ConvexHull(hull.points[hull.distinct]).volume)
-    if len(hull.distinct) == len(hull.points):
+    facets = G[np.unique(hull.bases)]
+    repeats = KDTree(facets).query_pairs(_SAME_ROW, output_type="ndarray")[:, 1]
+    if len(hull.distinct) == len(hull.points) and not len(repeats):
         return float(facet_measures(G, hull)[0].sum() / size)
-    G = G[np.unique(hull.bases)]
+    G = np.delete(facets, repeats, axis=0)
     shift = G * np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, (len(G), 1))
     areas = [facet_measures(moved, find_vertices(moved))[0].sum() for moved in (G + shift, G - shift)]
     return float(np.mean(areas) / size)
@@ -95,10 +99,68 @@ def rounding_map(G: Array, rays: Array) -> Array:
         T = T @ np.linalg.cholesky(moment + 1e-9 * lengths.min() ** 2 * np.eye(len(T)))
     return T
 
+# %% ../../nbs/internals/geometry/volume.ipynb #cbfa6123
+_WALKERS = 200
+_ROUNDING_STAGES = 3
+
+
+def _walk(G: Array, points: Array, radius: float, rng: np.random.Generator) -> Array:
+    "Where the columns of `points` are after each of the later sweeps through {y: G y ≤ 1, |y| ≤ radius}."
+    points, visited, sweeps = points.copy(), [], 4 + len(points) // 3  # A walk forgets its start in about so many
+    for _ in range(sweeps):
+        room = (1 - G @ points).astype(np.float32)  # Half the memory traffic, and ample for an estimate
+        for axis, column in enumerate(G.T.astype(np.float32)[:, :, None]):
+            rates = column / np.maximum(room, 1e-20, out=room)
+            here = points[axis]
+            half_chord = np.sqrt(np.maximum(radius**2 - (points**2).sum(axis=0) + here**2, 0))
+            low = np.maximum(1 / rates.min(axis=0), -half_chord - here)
+            high = np.minimum(1 / rates.max(axis=0), half_chord - here)
+            step = low + (high - low) * rng.random(len(here))
+            room -= column * step.astype(np.float32)
+            points[axis] += step
+        visited.append(points.copy())
+    return np.hstack(visited[sweeps // 2 :])
+
+
+def _rounded_by_walks(G: Array, rng: np.random.Generator) -> tuple[Array, Array, float]:
+    "The rows in coordinates where the set is round, points spread through it, and the log of the unit of volume."
+    points, log_unit = np.zeros((G.shape[1], _WALKERS)), 0.0
+    for _ in range(_ROUNDING_STAGES):
+        visited = _walk(G, points[:, -_WALKERS:], np.inf, rng)
+        mean, T = visited.mean(axis=1, keepdims=True), np.linalg.cholesky(np.cov(visited))
+        G, points = G @ T / (1 - G @ mean), np.linalg.solve(T, visited - mean)
+        log_unit += np.log(np.diag(T)).sum()
+    return G, points, log_unit
+
+# %% ../../nbs/internals/geometry/volume.ipynb #037f2dc2
+_RAYS_ALONE = 12  # Dimensions
+_ENOUGH_RAYS = 300  # That carry the mean
+_KEPT = 0.3  # The share of the points that the next ball holds
+_MOST_STAGES = 200  # The simplex in 60 dimensions, the least round of sets, takes about ten
+
+
+def _log_mean_by_walks(G: Array, rays: Array) -> float:
+    "The log of the volume over that of the unit ball."
+    rng, size, radius = np.random.default_rng(0), G.shape[1], np.inf
+    G, points, log_factor = _rounded_by_walks(G, rng)
+    lengths = ray_lengths(G, rays)
+    for _ in range(_MOST_STAGES):
+        points = _walk(G, points[:, -_WALKERS:], radius, rng)
+        distances = np.linalg.norm(points, axis=0)
+        radius, log_factor = np.quantile(distances, _KEPT), log_factor - np.log(_KEPT)
+        points = rng.permutation(points[:, distances <= radius], axis=1)
+        shares = np.minimum(lengths / radius, 1) ** size
+        if shares.sum() >= _ENOUGH_RAYS:
+            return float(log_factor + size * np.log(radius) + np.log(shares.mean()))
+    raise SolverFailure(f"The estimate of a volume did not settle in {_MOST_STAGES} stages. Use .bounds instead.")
+
 
 def estimated_volume(G: Array, count: int = 400_000) -> float:
-    "The volume of {y: G y ≤ 1}, from `count` rays."
-    size, rays = G.shape[1], unit_rays(count, G.shape[1])
-    T = rounding_map(G, rays[: count // 20])
+    "The volume of {y: G y ≤ 1}, from `count` rays, or from a tenth of them and random walks."
+    size = G.shape[1]
     ball = pi ** (size / 2) / gamma(size / 2 + 1)
+    if size > _RAYS_ALONE:
+        return float(ball * np.exp(_log_mean_by_walks(G, unit_rays(count // 10, size))))
+    rays = unit_rays(count, size)
+    T = rounding_map(G, rays[: count // 20])
     return float(ball * np.mean(ray_lengths(G @ T, rays) ** size) * np.linalg.det(T))
