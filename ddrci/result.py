@@ -56,7 +56,7 @@ class Result(Summary, Frozen):
     "A certified invariant set and the law that keeps the state in it."
 
     _remedy = "Build a new Result(problem, set, K), which is certified in turn."
-    _labels = ("method", "notes", "history", "iterates", "outer", "least_volume", "share_inside")
+    _labels = ("method", "notes", "history", "_history", "iterates", "outer", "least_volume", "share_inside")
 
     def __init__(
         self,
@@ -79,8 +79,7 @@ class Result(Summary, Frozen):
         self.notes = list(notes)
         self.W = None if W is None else as_array(W, "W", (problem.n, problem.n))
         self.P = None if P is None else as_array(P, "P", (None, problem.n))
-        if stages := [float(volume) for volume in history]:
-            self.history = stages
+        self.history = [float(volume) for volume in history]
         self.iterates: list[Result] = []  # For the iterative LMI methods: the result behind each entry of `history`
         self.outer: Polytope | None = None  # For `largest_set`: a set that holds every invariant set
         self.least_volume: float | None = None  # For `smallest_set`: a volume that the minimal set is known to have
@@ -128,10 +127,16 @@ class Result(Summary, Frozen):
             return max(0.0, 1 - self.volume / self.outer.volume)
         return None if self.least_volume is None else max(0.0, 1 - self.least_volume / self.volume)
 
-    @cached_property
+    @property
     def history(self) -> list[float]:
         "The volume after each stage of the search."
-        return [self.volume]
+        if not self._history:  # Not before it is asked for, since a volume in many states takes long
+            self._history.append(self.volume)
+        return self._history
+
+    @history.setter
+    def history(self, volumes: list[float]) -> None:
+        self._history = list(volumes)
 
     @cached_property
     def share_inside(self) -> float | None:

@@ -11,7 +11,7 @@ import threading
 import warnings
 from _thread import interrupt_main
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from math import inf
 from time import monotonic
@@ -123,7 +123,7 @@ def _in_time(arguments: Namespace, work: Callable[..., Result]) -> Result:
     return _interrupted_at(deadline.start + (1 + _GRACE) * limit, partial(work, time_limit=deadline))
 
 # %% ../../nbs/internals/commands/commands.ipynb #d3e78e49
-_Ranges = Iterable[tuple[str, float, float]]  # Names, with their lowest and highest values
+_Ranges = list[tuple[str, float, float]]  # Names, with their lowest and highest values
 
 
 def _column_for(name: str) -> str:
@@ -170,7 +170,7 @@ def run_inspect(arguments: Namespace) -> Outcome:
     report = Inspection(log, every, bool(arguments.offset), memory=arguments.memory or 0)
     blocks = (log.data.X, log.data.U, log.data.parameters, log.data.exogenous)
     names = iter(log.names)
-    ranges: dict[str, _Ranges] = {
+    ranges = {
         kind: [(next(names), row.min(), row.max()) for row in block]
         for kind, block in zip(COLUMN_OPTIONS, blocks, strict=True)
     }

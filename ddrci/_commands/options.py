@@ -226,8 +226,9 @@ def make_parser() -> ArgumentParser:
     for name, (about, operands, example) in _COMMANDS.items():
         earlier = {"demo": 1, "inspect": 2, "excite": 2}.get(name, 3)
         steps = _FIRST_STEPS.splitlines()[:earlier] + ([f"  ddrci {name} {example}"] if example else [])
-        texts = {"usage": f"ddrci {name} {operands}[options]", "description": "\n".join([*steps, "", about])}
-        _add_arguments(commands.add_parser(name, help=about, epilog=_EXIT_CODES, **texts), name)
+        usage, opening = f"ddrci {name} {operands}[options]", "\n".join([*steps, "", about])
+        command = commands.add_parser(name, help=about, usage=usage, description=opening, epilog=_EXIT_CODES)
+        _add_arguments(command, name)
     return parser
 
 # %% ../../nbs/internals/commands/options.ipynb #f3853d27

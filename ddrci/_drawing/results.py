@@ -48,7 +48,8 @@ def _draw_set(canvas: Canvas, result: Certified, style: dict[str, Any]) -> None:
         label += f";\nthe set itself fills {share:.0%} of the limits"
     pale = {"alpha": _PALE} if canvas.projects or is_band else {}
     edge = {"linewidth": 0} if is_band and style.get("fill", True) else {}  # An edge would hide the limits
-    colour = canvas.region(result.set, **{"label": label} | pale | edge | style)
+    style = {"label": label, **pale, **edge, **style}
+    colour = canvas.region(result.set, **style)
     if canvas.projects:
         canvas.slices(partial(slice_of, problem, result.set), colour, _DARK if style.get("fill", True) else 0)
     canvas.limits(visible_limits(problem, result.set), problem.state_limits)
