@@ -1,17 +1,29 @@
 """True plants to close a loop around, one for each thing that a result can hold."""
 
+import os
+import shutil
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
+import pytest
 
 from ddrci import Data, Polytope, Problem, Result, largest_set, plant
 from ddrci._design.attempts import quick_set
 
-KINDS = ["plain", "vertex law", "offset", "rates", "joint", "unlimited", "models", "parameters", "memory"]
+KINDS = ["plain", "vertex law", "offset", "rates", "joint", "unlimited", "models", "parameters", "memory", "delay"]
 
 CART = np.array([[1, 0.5], [0, 1]]), np.array([[0.125], [0.5]])
 SERVO = np.array([[1, 0.0906], [0, 0.8187]]), np.array([[0.0375], [0.7251]])
+
+
+def needs(program):
+    """The name of a program, without which the test is skipped, or fails in the full tests."""
+    if shutil.which(program) is None:
+        if os.environ.get("DDRCI_FULL_TESTS") == "1":
+            pytest.fail(f"the full tests need {program}")
+        pytest.skip(f"there is no {program}")
+    return program
 
 
 @dataclass
@@ -36,6 +48,12 @@ class Loop:
 
     def measure(self, x, draws):
         return x[: self.measured] + self.noise * draws[2]
+
+    def delayed(self):
+        """The same plant, with each input waiting for a step."""
+        n, m = self.B.shape
+        A, B = np.vstack([np.c_[self.A, self.B], np.zeros((m, n + m))]), np.eye(n + m)[:, n:]
+        return Loop(A, B, np.r_[self.w, np.zeros(m)], measured=self.measured or n, noise=self.noise)
 
     def log(self, feedback, T, seed=0, **keywords):
         rng, x = np.random.default_rng(seed), self.start + np.zeros(len(self.A))
@@ -110,6 +128,9 @@ def _problem(kind):
     if kind == "parameters":
         true = Loop(*CART, w, p=0.1, E=np.array([0, 0.1]))
         return true, Problem(true.log(gain, 200), [2, 1], [1], w, parameter_limits=[0.1], exogenous_limits=[1])
+    if kind == "delay":
+        true = Loop(*CART, w)
+        return true.delayed(), Problem(true.log(gain, 60), [2, 1], [1], w, rate_limits=[1.2], delay=1)
     true = Loop(*SERVO, np.array([0, 0.01]), measured=1, noise=0.003)
     return true, Problem(true.log(np.array([[-0.5, 0]]), 1500, sample_time=0.1), [1], [1], "auto", memory=1, margin=1.4)
 
@@ -119,6 +140,12 @@ def loop(kind):
     true, problem = _problem(kind)
     true.result = largest_set(problem, tolerance=0.05) if kind == "vertex law" else quick_set(problem)
     return true
+
+
+def spoiled(y, k):
+    """The reading `y` of step `k`, with every kind of fault in turn: alone, in pairs and in long runs."""
+    length, fault = (1, 2, 6)[k // 80 % 3], k // 20 % 4
+    return y if not 10 <= k % 20 < 10 + length else [y * np.nan, y + 393, y + 0.3, y - 0.2 * (-1) ** k][fault]
 
 
 def worst_level(result, x, u, models=None):

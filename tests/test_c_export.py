@@ -1,15 +1,13 @@
 """The exported C, compiled by the system's compiler, against Python and against the true plant."""
 
 import ctypes
-import os
 import re
-import shutil
 import subprocess
 from functools import cache
 
 import numpy as np
 import pytest
-from loops import KINDS, loop, worst_level
+from loops import KINDS, loop, needs, spoiled, worst_level
 
 from ddrci import InvalidInput, Problem, Result, SafetyFilter, solve
 from ddrci._filter.c_export import export_c
@@ -22,6 +20,7 @@ STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-Wshadow", "-Wconversion"
 DRIVER = """
 #include "guard.h"
 int state_size(void) { return (int)sizeof(guard_state); }
+int distrusted(const guard_state *state) { return state->distrusted; }
 int drive(int steps, int n, const double *plant, const double *wanted, const double *draws, double *x, double *out)
 {
     enum { Y = GUARD_MEASURED, U = GUARD_INPUTS };
@@ -48,25 +47,18 @@ int drive(int steps, int n, const double *plant, const double *wanted, const dou
 """
 
 
-def compiler(name="cc"):
-    if shutil.which(name) is None:
-        if os.environ.get("DDRCI_FULL_TESTS") == "1":
-            pytest.fail(f"the full tests need the compiler {name}")
-        pytest.skip(f"there is no compiler {name}")
-    return name
-
-
 class Compiled:
     """The exported functions, callable from Python."""
 
-    def __init__(self, result, folder, precision="double", flags=()):
-        export_c(result, folder / "guard.c", precision)
+    def __init__(self, result, folder, precision="double", flags=(), self_test=True, **options):
+        export_c(result, folder / "guard.c", precision, self_test=self_test, **options)
         (folder / "driver.c").write_text(DRIVER)
-        command = [compiler(), "-std=c99", *STRICT, *flags, f"-DREAL={precision}", "-shared", "-fPIC"]
+        command = [needs("cc"), "-std=c99", *STRICT, *flags, f"-DREAL={precision}", "-shared", "-fPIC"]
         subprocess.run([*command, "guard.c", "driver.c", "-lm", "-o", "guard.so"], cwd=folder, check=True)
         self.library, self.folder, self.m = ctypes.CDLL(str(folder / "guard.so")), folder, result.problem.m
         self.real = np.float64 if precision == "double" else np.float32
         self.state = ctypes.create_string_buffer(self.library.state_size())
+        assert not self_test or self.library.guard_self_test() == 0
 
     def init(self):
         self.library.guard_init(self.state)
@@ -104,6 +96,7 @@ def test_100_000_reckless_steps_and_the_same_inputs_as_python(kind, compiled):
     states = []
     for k in range(300):
         assert np.allclose(guard(y[k], wanted[k]), u[k], rtol=0, atol=1e-5)
+        guard.applied(u[k])
         states.append(guard.state)
     assert 0.98 < worst_level(true.result, states, u[:300]).max() <= 1
 
@@ -139,9 +132,8 @@ def test_each_fault_has_its_status_and_an_input_within_the_limits(kind, compiled
     calls += [(y, wanted * np.nan, NAN), (y + 9, wanted + 9, OUTSIDE), (y - 1e308, wanted, OUTSIDE)]
     inputs = []
     for measurement, wish, expected in calls:
-        before = code.state.raw
         status, u = code.call("filter", measurement, wish)
-        assert status == expected and (np.isfinite(measurement).all() or code.state.raw == before)
+        assert status == expected
         inputs.append(u)
     assert problem.input_limits.contains(inputs, tolerance=0).all()
     if problem.rate_limits is not None:
@@ -149,9 +141,93 @@ def test_each_fault_has_its_status_and_an_input_within_the_limits(kind, compiled
         assert (problem.rate_limits[:, 0] <= changes).all() and (changes <= problem.rate_limits[:, 1]).all()
 
 
+@pytest.mark.parametrize("kind", ["plain", "offset", "rates", "parameters", "memory", "delay"])
+def test_bad_samples_and_rounded_inputs_are_met_as_in_python(kind, compiled):
+    true, code, counts = loop(kind), compiled(kind), []
+    guard = SafetyFilter(true.result, strict=False, realtime=True)
+
+    def choose(y, wanted, draws):
+        y = spoiled(y, len(counts))
+        status, u = code.call("filter", y, wanted)
+        assert np.allclose(guard(y, wanted), u, rtol=0, atol=1e-5)
+        assert (status == NAN, status == OUTSIDE) == (guard.status == "missing", guard.status == "outside")
+        assert code.library.distrusted(code.state) == guard.distrusted and (status != OK or not guard.distrusted)
+        counts.append(guard.distrusted)
+        u = u.round(2)
+        guard.applied(u)
+        assert code.library.guard_applied(code.state, u.ctypes) == OK
+        return u
+
+    true.run(choose, 240)
+    assert set(counts) == set(range(7))
+
+
+@pytest.mark.parametrize("kind", ["plain", "joint", "models", "memory"])
+def test_an_approach_rate_is_safe_and_python_s(kind, tmp_path):
+    true = loop(kind)
+    alarms, y, u = Compiled(true.result, tmp_path, approach_rate=0.3).drive(true, 20_000)
+    true.check_limits(y, u)
+    guard, wanted = SafetyFilter(true.result, approach_rate=0.3), true.wishes(20_000)[0]
+    for k in range(150):
+        assert np.allclose(guard(y[k], wanted[k]), u[k], rtol=0, atol=1e-5)
+    assert alarms == 0
+
+
+def test_applied_replaces_the_last_input_and_is_no_step(compiled):
+    code, rest = compiled("delay"), np.zeros(2)
+    assert code.library.guard_applied(code.state, np.array([-0.5]).ctypes) == OK
+    assert code.call("filter", rest, 9)[1] == pytest.approx(0.7)  # The rate limit counts from it
+    for u, status in [(0.2, OK), (0.0, OK), (np.nan, NAN)]:
+        assert code.library.guard_applied(code.state, np.array([u]).ctypes) == status
+    assert code.call("filter", [-0.0625, -0.25], 0.1) == (OK, 0.1)
+
+
+EARLIER_PROGRAM = """
+#include <stdio.h>
+#include "guard.h"
+int main(void)
+{
+    struct guard_state state;
+    double y[GUARD_MEASURED] = {45}, u[GUARD_INPUTS] = {54}, wanted = 100;
+    guard_init(&state);
+    for (int k = 0; k < 12; k++) {
+        int status = k < 2 ? guard_remember(&state, y, u)
+            : k < 10 ? guard_filter(&state, y, &wanted, u) : guard_control(&state, y, u);
+        if (status == GUARD_NAN || status == GUARD_OUTSIDE || status == GUARD_CAP) return 1;
+        printf("%d %.0f %.1f,", status == GUARD_OK ? 0 : status == GUARD_MISS ? 3 : -1, state.u[0], state.miss);
+        y[0] = 0.9 * y[0] + 0.05 * u[0] + 2 + (k == 3 ? 0.2 : 0.05);
+    }
+    return 0;
+}
+"""
+
+
+def test_a_program_for_the_earlier_release_prints_what_it_did(tmp_path):
+    limits = [[35, 50]], [[0, 100]], [0.1]
+    problem = Problem.from_model([[0.9]], [[0.05]], *limits, c=[2], rate_limits=[20], operating_point=(43, 46))
+    Result(problem, [[38, 48], [36, 56]], [[0, 0]]).export_c(tmp_path / "guard.c")
+    (tmp_path / "main.c").write_text(EARLIER_PROGRAM)
+    subprocess.run([needs("cc"), "-std=c99", *STRICT, "main.c", "guard.c", "-lm"], cwd=tmp_path, check=True)
+    expected = "0 54 0.0,0 54 0.5," + "0 56 0.5," * 2 + "3 56 2.0," + "0 56 0.5," * 5 + "0 46 0.5," * 2
+    assert subprocess.check_output([tmp_path / "a.out"], text=True) == expected
+
+
+@pytest.mark.parametrize("table", ["facet", "slope", "successor", "gauge"])
+def test_the_self_test_finds_a_wrong_table(table, tmp_path):
+    export_c(loop("memory").result, tmp_path / "guard.c", "float", self_test=True)
+    source = (tmp_path / "guard.c").read_text()
+    start = source.index("=", source.index(f"real {table}["))
+    end = source.index(";", start)
+    doubled = re.sub(r"[-.\d]+e", lambda number: f"{2 * float(number[0][:-1])}e", source[start:end])
+    main = "int main(void) { return guard_self_test(); }"
+    (tmp_path / "guard.c").write_text(source[:start] + doubled + source[end:] + main)
+    subprocess.run([needs("cc"), "guard.c", "-lm"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"]).returncode > 0
+
+
 def test_at_the_cap_it_gives_the_law(tmp_path):
     result = loop("offset").result
-    code = Compiled(result, tmp_path, flags=["-DGUARD_ITERATIONS=0"]).init()
+    code = Compiled(result, tmp_path, flags=["-DGUARD_ITERATIONS=0"], self_test=False).init()
     status, u = code.call("filter", [300, 1.1], 1000)
     assert status == CAP and np.allclose(u, result.control([300, 1.1]))
 
@@ -166,12 +242,12 @@ def test_taking_over_a_moving_plant(compiled):
     assert np.allclose(code.call("control", y[-1])[1], step(y[-1]))
 
 
-@pytest.mark.parametrize("kind", ["offset", "rates", "joint", "memory"])
+@pytest.mark.parametrize("kind", ["offset", "rates", "joint", "memory", "delay"])
 def test_float_is_granted_and_the_true_plant_never_leaves_the_set(kind, tmp_path):
     true = loop(kind)
     alarms, y, u = Compiled(true.result, tmp_path, "float").drive(true, 100_000)
     true.check_limits(y, u)
-    assert alarms == 0 and (kind == "memory" or "trimmed" in (tmp_path / "guard.h").read_text())
+    assert alarms == 0 and (kind in ("memory", "delay") or "trimmed" in (tmp_path / "guard.h").read_text())
     if kind == "offset":
         assert true.result.set.contains(y, tolerance=0).all()
         assert 0.95 < worst_level(true.result, y[:500], u[:500]).max() <= 1
@@ -201,10 +277,11 @@ def test_names_stay_text_and_it_compiles_as_cpp(tmp_path):
     export_c(result, tmp_path / "Rig_2.c")
     header = (tmp_path / "Rig_2.h").read_text(encoding="ascii")
     assert all(part in header for part in ("Rig_2_filter", "0.02", "Flash:", "RAM:", "linear plant", "$real"))
-    for command in ([compiler(), "-std=c99"], [compiler("c++"), "-x", "c++", "-std=c++11"]):
+    for command in ([needs("cc"), "-std=c99"], [needs("c++"), "-x", "c++", "-std=c++11"]):
         subprocess.run([*command, *STRICT, "-fsyntax-only", "Rig_2.c"], cwd=tmp_path, check=True)
-    fast = subprocess.run([compiler(), "-ffast-math", "-fsyntax-only", "Rig_2.c"], cwd=tmp_path, capture_output=True)
-    assert b"without -ffast-math" in fast.stderr
+    for flag in ("-ffast-math", "-fsingle-precision-constant"):
+        refused = subprocess.run([needs("gcc"), flag, "-fsyntax-only", "Rig_2.c"], cwd=tmp_path, capture_output=True)
+        assert refused.returncode and f"without {flag}".encode() in refused.stderr
 
 
 def test_the_header_s_bytes_are_right(compiled):

@@ -135,8 +135,9 @@ def test_taking_over_from_a_history(kind):
 def test_histories_that_cannot_start_the_memory():
     true = loop("memory")
     step = Controller(true.result)
-    with pytest.raises(InvalidInput, match="too short"):
-        step.reset(([0, 0.3], [0, 0]))
+    for steps in range(1, true.result.problem.memory_filter.startup):  # However calm it looks
+        with pytest.raises(InvalidInput, match="too short"):
+            step.reset((np.zeros(steps), np.zeros(steps)))
     with pytest.raises(InvalidInput, match="another rate"):
         step.reset(Data(np.zeros(50), np.zeros(50), sample_time=0.2))
     with pytest.raises(InvalidInput, match="starts outside the set"):

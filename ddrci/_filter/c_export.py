@@ -11,6 +11,7 @@ import textwrap
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,22 +19,26 @@ from .._common.activity import working
 from .._common.arguments import Array
 from .._files.atomic import draft_file, write_bytes
 from .c_rounding import PRECISIONS, Precision, with_margins, with_room
-from .c_tables import Tables, c_tables
+from .c_tables import Sizes, Tables, c_sizes, c_tables
+from .c_work import AVR, CORTEX_M4F, in_seconds, stack_bytes, state_bytes, timing
 from .conditions import Conditions
-from .realtime import PASSES
+from .envelope import Envelope
+from .misses import GATE, LEAP, LEAST_JUMP, MOST_DISTRUSTED
+from .realtime import RealTimeSearch, as_approach_rate, cone_law
+from .tracker import startup_steps
 from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['export_c']
+__all__ = ['Exported', 'export_c']
 
 # %% ../../nbs/internals/filter/c_export.ipynb #f899570b
 def _prefix(path: Path) -> str:
     if path.suffix not in (".c", ".cpp"):
         raise InvalidInput(f"The name of the C file must end in .c or .cpp, such as guard.c, but it is {path.name!r}.")
-    if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", path.stem) or path.stem.lower() in ("math", "float"):
+    if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", path.stem) or path.stem.lower() in ("math", "float", "string"):
         raise InvalidInput(
             f"{path.stem!r} cannot begin the names of C functions. Give the file a name such as guard.c: a letter, "
             "then letters, digits or underscores, and not that of a standard header."
@@ -61,36 +66,34 @@ def _initializer(table: Array, suffix: str, depth: int = 1) -> str:
 
 
 def _definition(name: str, table: Array, suffix: str) -> str:
+    if table.ndim == 0:
+        return f"#define {name} {_initializer(table, suffix)}"
     shape = "".join(f"[{length}]" for length in table.shape)
-    return f"static const real {name}{shape} = {_initializer(table, suffix)};"
+    return f"static const real {name}{shape} FLASH = {_initializer(table, suffix)};"
 
-# %% ../../nbs/internals/filter/c_export.ipynb #68bb2021
-def _sizes(problem: Problem, tables: Tables) -> dict[str, int]:
-    "The macros that size the loops."
-    members, cells, rank, _ = tables["spread"].shape
-    walls = tables["wall"]
-    return {
-        "N": problem.n,
-        "M": problem.m,
-        "MEASURED": problem.measured,
-        "MEMORY": problem.memory,
-        "RATES": int(problem.rate_limits is not None),
-        "FACETS": len(tables["facet"]),
-        "WALLS": len(walls),
-        "INPUTWALLS": int((walls.any(axis=1) & ~walls[:, : problem.n].any(axis=1)).sum()),
-        "MEMBERS": members,
-        "CELLS": cells,
-        "RANK": rank,
-        "CONES": len(tables["gain"]),
-        "DIRECTIONS": len(tables["direction"]),
-        "PASSES": PASSES,
-    }
+# %% ../../nbs/internals/filter/c_export.ipynb #acccae20
+_EXAMPLES = 6
+_DEPTH = 0.9  # Their level
+_LEEWAY = 10  # In margins
+_LEAST_LEEWAY = 1e-7  # Of the limits
+
+
+def _examples(envelope: Envelope, approach_rate: float, margin: float, precision: Precision) -> Tables:
+    conditions = envelope.conditions
+    states, inputs, law = conditions.states, conditions.inputs, cone_law(conditions.certified)
+    rows, leeways = [], []
+    for ray in np.random.default_rng(0).normal(size=(_EXAMPLES, conditions.n)):
+        x = states.origin + states.scale * ray * _DEPTH / (conditions.facets @ ray).max()
+        wanted = inputs.origin - inputs.scale * np.sign(law(x) - inputs.origin)
+        searches = (RealTimeSearch(envelope, law, approach_rate, k * margin - conditions.margin) for k in (1, _LEEWAY))
+        u, other = (search(x, wanted) for search in searches)
+        if u is not None and other is not None:
+            least = (_LEAST_LEEWAY + _LEEWAY * margin) * np.r_[inputs.scale, states.scale]
+            rows.append(np.r_[x, wanted, u, conditions.successor(x, u)])
+            leeways.append(least + np.r_[np.abs(other - u), 0 * x])
+    return {"examples": np.array(rows, precision.dtype), "leeway": np.array(leeways, precision.dtype)}
 
 # %% ../../nbs/internals/filter/c_export.ipynb #5f83585d
-_CODE_BYTES = 7000  # About what gcc -O2 makes for x86-64 at four states
-_FRAME_BYTES = 600  # Saved registers and return addresses, likewise
-
-
 def _signal_lines(problem: Problem) -> list[str]:
     def lines(symbol: str, names: tuple[str, ...], limits: Polytope) -> list[str]:
         axes = np.eye(limits.dimension)
@@ -105,40 +108,37 @@ def _signal_lines(problem: Problem) -> list[str]:
     return measured + inputs
 
 
-def _size_lines(sizes: dict[str, int], tables: Tables, width: int) -> list[str]:
-    n, m = sizes["N"], sizes["M"]
-    state = width * (2 + n + m + 2 * sizes["DIRECTIONS"])
-    slack = sizes["MEMBERS"] * sizes["FACETS"] + sizes["WALLS"]
-    stack = width * (slack + 3 * (m + 1) ** 2 + 10 * (n + m) + 2 * sizes["DIRECTIONS"]) + _FRAME_BYTES
-    constants = sum(table.nbytes for table in tables.values())
+def _table_bytes(tables: Tables) -> int:
+    return sum(table.nbytes for table in tables.values() if table.ndim)
+
+
+def _size_lines(sizes: Sizes, tables: Tables, width: int) -> list[str]:
+    state, stack = state_bytes(sizes, width), stack_bytes(sizes, width)
     return [
-        f"Flash: {constants} bytes of constants, and about {_CODE_BYTES} bytes of code. On an AVR, constants take RAM.",
+        f"Flash: {_table_bytes(tables)} bytes of constants, and about {CORTEX_M4F.code_bytes} bytes of code on a "
+        f"Cortex-M or {AVR.code_bytes} on an AVR.",
         f"RAM: {state} bytes of state, and about {stack} bytes of stack. No heap.",
     ]
 
 # %% ../../nbs/internals/filter/c_export.ipynb #affe353c
-_ITERATIONS_PER_INPUT = 10  # Each input is fixed by one constraint, which may take a few tries to find
-
-
-def _description(certified: Certified, sizes: dict[str, int], tables: Tables, precision: Precision) -> str:
+def _description(certified: Certified, more: dict[str, list[str]], times: list[str]) -> str:
     problem = certified.problem
     step = "not known; it is one step of the log or model that was certified"
     if problem.sample_time is not None:
-        step = f"{problem.sample_time:.10g}, in the unit of time of the log or model"
+        step = f"{problem.sample_time:.10g}" + (" s" if in_seconds(problem) else ", in the unit of the log or model")
+    when = "at the start of the next step" if problem.delay else "at once"
     assumptions = [f"The guarantee assumes {problem.assumptions}.", "The plant starts in the set."]
     if problem.estimate is not None:
         assumptions.append(problem.estimate.describe())
-    if problem.memory:
-        startup = problem.memory_filter.startup if problem.memory_filter else 0
-        assumptions.append(f"It starts at rest, or its last {startup} steps have been given to the function remember.")
-    elif problem.n > problem.measured:
-        assumptions.append("It starts at rest, or its last step has been given to the function remember.")
+    if problem.n > problem.measured:
+        steps = "step has" if startup_steps(problem) == 1 else f"{startup_steps(problem)} steps have"
+        assumptions.append(f"It starts at rest, or its last {steps} been given to the function remember.")
     sections = {
         "Signals, in this order": _signal_lines(problem),
-        "Timing": [f"Sample time: {step}.", "Hold each input until the next step."],
+        "Timing": [f"Sample time: {step}.", f"Apply each input {when}, and hold it for one step.", *times],
         "Assumptions": assumptions,
         "Notes": list(dict.fromkeys([*problem.notes, *certified.notes])),
-        f"Size, in {precision.name}": _size_lines(sizes, tables, np.dtype(precision.dtype).itemsize),
+        **more,
     }
     blocks = [
         "\n".join([f" * {title}", *(line for item in items for line in _comment(item, "   "))])
@@ -147,43 +147,99 @@ def _description(certified: Certified, sizes: dict[str, int], tables: Tables, pr
     ]
     return "\n *\n".join(blocks)
 
-# %% ../../nbs/internals/filter/c_export.ipynb #7415d902
-def _blanks(certified: Certified, prefix: str, precision: Precision) -> dict[str, object]:
-    "What the templates leave open."
-    conditions = with_room(Conditions(certified), precision)
-    tables = with_margins(conditions, c_tables(conditions, precision.far), precision)
-    sizes = _sizes(certified.problem, tables)
-    return {
+# %% ../../nbs/internals/filter/c_export.ipynb #ed2a0d0d
+_ITERATIONS_PER_INPUT = 10  # Each input is fixed by one constraint, which may take a few tries to find
+_SPARE_RAM = 256  # What an Arduino's core and its serial port take
+
+
+def _step_macro(problem: Problem, prefix: str) -> str:
+    "The line that gives a sketch its sample time, if that fits in an Arduino's clock."
+    microseconds = round(1e6 * (problem.sample_time or 0))
+    doubt = "" if in_seconds(problem) else " /* Check this: it takes the sample time to be in seconds */"
+    return f"#define {prefix.upper()}_STEP_MICROSECONDS {microseconds}UL{doubt}\n" if 0 < microseconds < 2**31 else ""
+
+
+def _blanks(
+    certified: Certified, prefix: str, precision: Precision, approach_rate: float, self_test: bool
+) -> tuple[dict[str, object], list[str]]:
+    "What the templates leave open, and the sentences on time."
+    conditions, problem = with_room(Conditions(certified), precision), certified.problem
+    envelope, width = Envelope.of(conditions), np.dtype(precision.dtype).itemsize
+    rules = {"EASE": 1 - approach_rate, "GATE": GATE, "LEAST_JUMP": LEAST_JUMP, "LEAP": LEAP}
+    tables = c_tables(envelope, precision.far) | {name: np.array(value) for name, value in rules.items()}
+    tables = with_margins(conditions, tables, precision)
+    if self_test:
+        tables |= _examples(envelope, approach_rate, 1 - float(tables["AIM"]), precision)
+    sizes, iterations = c_sizes(problem, tables, approach_rate < 1), _ITERATIONS_PER_INPUT * (problem.m + 1)
+    macros = sizes._asdict() | {"MOST_DISTRUSTED": MOST_DISTRUSTED}
+    times = timing(problem, sizes, iterations, precision.name)
+    more = {
+        "Approach rate": [f"{approach_rate:g} of the distance to each facet in a step, where it can."] * sizes.APPROACH,
+        f"Size, in {precision.name}": _size_lines(sizes, tables, width),
+    }
+    blanks = {
         "prefix": prefix,
         "PREFIX": prefix.upper(),
         "real": precision.name,
         "suffix": precision.suffix,
         "digits_macro": precision.macro,
         "digits": np.finfo(precision.dtype).nmant + 1,
-        "measured": sizes["MEASURED"],
-        "states": sizes["N"],
-        "inputs": sizes["M"],
-        "directions": sizes["DIRECTIONS"],
-        "iterations": _ITERATIONS_PER_INPUT * (sizes["M"] + 1),
-        "sizes": "\n".join(f"#define {name} {size}" for name, size in sizes.items()),
+        "measured": sizes.MEASURED,
+        "states": sizes.N,
+        "inputs": sizes.M,
+        "directions": sizes.DIRECTIONS,
+        "iterations": iterations,
+        "delay": problem.delay,
+        "startup": startup_steps(problem),
+        "self_test": int(self_test),
+        "step": _step_macro(problem, prefix),
+        "most_distrusted": MOST_DISTRUSTED,
+        "first_input": _initializer(tables["u_rest"], precision.suffix),
+        "table_bytes": _table_bytes(tables),
+        "largest_table": max(table.nbytes for table in tables.values()),
+        "code_bytes": AVR.code_bytes,
+        "ram_bytes": state_bytes(sizes, width) + stack_bytes(sizes, width),
+        "spare_ram": _SPARE_RAM,
+        "sizes": "\n".join(f"#define {name} {size}" for name, size in macros.items()),
         "tables": "\n".join(_definition(name, table, precision.suffix) for name, table in tables.items()),
-        "description": _description(conditions.certified, sizes, tables, precision),
+        "description": _description(conditions.certified, more, times),
     }
+    return blanks, times
+
+# %% ../../nbs/internals/filter/c_export.ipynb #59e93ecd
+class Exported(NamedTuple):
+    files: list[Path]
+    timing: list[str]  # Sentences on the time of a call, which the header has too
 
 
-def export_c(certified: Certified, path: str | os.PathLike[str], precision: str = "double") -> None:
+def export_c(
+    certified: Certified,
+    path: str | os.PathLike[str],
+    precision: str = "double",
+    *,
+    approach_rate: float | None = None,
+    sketch: bool = False,  # Also write an Arduino sketch, which runs the self-test
+    self_test: bool = False,
+) -> Exported:
     "Write the law and the real-time filter as C99: the file `path`, and a header beside it."
     if not isinstance(precision, str) or precision not in PRECISIONS:
         raise InvalidInput(f'precision must be "double" or "float", not {precision!r}.')
     if not isinstance(path, str | os.PathLike):
         raise InvalidInput(f"A file must be given by its path, not as {type(path).__name__}.")
-    source = Path(path)
+    source, rate = Path(path), as_approach_rate(approach_rate)
     with working("export_c"):
-        blanks = _blanks(certified, _prefix(source), PRECISIONS[precision])
-    targets = {"guard.c.in": source, "guard.h.in": source.with_suffix(".h")}
-    for target in targets.values():
-        with draft_file(target):  # Raises if it cannot be replaced, before either file has changed
-            pass
-    for template, target in targets.items():
-        text = files("ddrci._filter").joinpath(template).read_text(encoding="ascii")
-        write_bytes(target, Template(text).substitute(blanks).encode("ascii"))
+        blanks, times = _blanks(certified, _prefix(source), PRECISIONS[precision], rate, bool(self_test or sketch))
+    targets = {"c": source, "h": source.with_suffix(".h")} | ({"ino": source.with_suffix(".ino")} if sketch else {})
+    contents = {}
+    for kind, target in targets.items():
+        text = files("ddrci._filter").joinpath(f"guard.{kind}.in").read_text(encoding="ascii")
+        contents[target] = Template(text).substitute(blanks).encode("ascii")
+        with draft_file(target):  # Raises if it cannot be replaced
+            if kind == "ino" and target.exists() and target.read_bytes() != contents[target]:
+                raise InvalidInput(
+                    f"{target} exists, and may hold your own work. To keep it, export with the self-test and without "
+                    "the sketch: it takes its timing from the header. To get a new one, move it away."
+                )
+    for target, content in contents.items():
+        write_bytes(target, content)
+    return Exported(list(contents), times)

@@ -14,6 +14,7 @@ from .._common.arguments import Array
 from .._common.display import rounded_up
 from .c_tables import Tables, c_tables
 from .conditions import Conditions
+from .envelope import Envelope
 from .projection import TOLERANCE
 from .realtime import PASSES
 from .trimming import trimmed_set
@@ -57,15 +58,16 @@ def _piled_up(F: Array, error: Array) -> Array:
 def _error_in_z(conditions: Conditions, tables: Tables, precision: Precision) -> Array:
     problem, n = conditions.certified.problem, conditions.n
     states = np.abs(conditions.certified.set.bounds).max(axis=0) + np.abs(tables["center"])
-    inputs = np.abs(tables["u_box"]).max(axis=0) + np.abs(tables["u_rest"])
+    inputs = np.abs(tables["u_box"]).max(axis=1) + np.abs(tables["u_rest"])
     share = (2 * n + problem.m + _SPARE_TERMS) * np.finfo(precision.dtype).eps / 2
     error = share * np.r_[states, inputs / tables["u_unit"], 1]
     if problem.memory:
-        rows, step = slice(problem.measured, problem.measured + problem.memory), tables["memory_step"]
+        rows = slice(problem.measured, problem.measured + problem.memory)
+        step = tables["successor"][rows]
         error[rows] += _piled_up(step[:, rows], np.abs(step) @ error + error[rows])
     law = (np.abs(tables["gain"]) @ error[:n]).max(axis=0)
     if "cone_weights" in tables:  # Near its side, the wrong cone may be picked
-        law += (np.abs(tables["cone_weights"]) @ error[:n]).max() * np.ptp(tables["u_box"], axis=0)
+        law += (np.abs(tables["cone_weights"]) @ error[:n]).max() * np.ptp(tables["u_box"], axis=1)
     error[n:-1] += law / tables["u_unit"]
     return error
 
@@ -73,8 +75,9 @@ def _error_in_z(conditions: Conditions, tables: Tables, precision: Precision) ->
 def _error_in_next_state(tables: Tables, error: Array) -> Array:
     "In the basis: the error of a prediction, plus that of the state it is compared with."
     total = (np.abs(tables["prediction"]) @ error).max(axis=0)
-    spread = np.linalg.norm(np.abs(tables["spread"]) @ error, axis=2).max(axis=0)
-    total[: len(spread)] += spread
+    if "spread" in tables:
+        spread = np.linalg.norm(np.abs(tables["spread"]) @ error, axis=2).max(axis=0)
+        total[: len(spread)] += spread
     return total + np.abs(tables["basis"]) @ error[: len(total)]
 
 # %% ../../nbs/internals/filter/c_rounding.ipynb #7f4395c1
@@ -83,7 +86,7 @@ _LARGEST_MARGIN = 0.01  # More would make the filter timid, and blur its statuse
 
 def _level_error(tables: Tables, error: Array) -> float:
     facets = np.abs(tables["facet"]) @ _error_in_next_state(tables, error)
-    return float(max(facets.max(), (np.abs(tables["wall"]) @ error).max()))
+    return float(max(facets.max(), (np.abs(tables.get("coupled", 0 * error)) @ error).max()))
 
 
 def _margin(conditions: Conditions, level_error: float) -> float:
@@ -97,7 +100,7 @@ def _room(certified: Certified) -> float:
 
 
 def _room_needed(conditions: Conditions, precision: Precision) -> float:
-    tables = c_tables(conditions, precision.far)
+    tables = c_tables(Envelope.of(conditions), precision.far)
     margin = _margin(conditions, _level_error(tables, _error_in_z(conditions, tables, precision)))
     if margin > _LARGEST_MARGIN:
         raise InvalidInput(
@@ -106,8 +109,8 @@ def _room_needed(conditions: Conditions, precision: Precision) -> float:
         )
     if not len(conditions.coupled):
         return margin
-    effect = np.abs(tables["facet"] @ tables["prediction"][..., conditions.n : -1])  # Of drawing the law's input back
-    return float(margin * (1 + (effect @ np.ptp(tables["z_box"], axis=0)).max()))
+    effect = np.abs(tables["slope"])  # Of drawing the law's input back
+    return float(margin * (1 + (effect @ np.ptp(tables["z_box"], axis=1)).max()))
 
 # %% ../../nbs/internals/filter/c_rounding.ipynb #56a3cfc5
 _ROOMS = (1.5, 6.0)  # Times what is needed: the new facets have rounding errors of their own
@@ -170,16 +173,16 @@ def with_margins(conditions: Conditions, tables: Tables, precision: Precision) -
     level_error = _level_error(tables, error)
     margin = _margin(conditions, level_error)
     constants = {
-        "aim": 1 - margin,
-        "edge": conditions.edge + level_error,
-        "tolerance": precision.tolerance * margin,
-        "parallel": (_SPARE_TERMS * len(error) * np.finfo(precision.dtype).eps) ** 2,
+        "AIM": 1 - margin,
+        "EDGE": conditions.edge + level_error,
+        "TOLERANCE": precision.tolerance * margin,
+        "PARALLEL": (_SPARE_TERMS * len(error) * np.finfo(precision.dtype).eps) ** 2,
         "noise_half": tables["noise_half"] + np.abs(tables["direction"]) @ next_error,
     }
     with np.errstate(over="ignore"):
         rounded = {name: np.array(value, dtype=precision.dtype) for name, value in (tables | constants).items()}
     if not all(np.isfinite(table).all() for table in rounded.values()):
         raise InvalidInput(f"Some numbers of this result do not fit in a {precision.name}. Use other units, or double.")
-    box, outwards = rounded["u_box"], np.array([[-1], [1]])
-    rounded["u_box"] = np.where((box - tables["u_box"]) * outwards > 0, np.nextafter(box, box[::-1]), box)
+    box, outwards = rounded["u_box"], np.array([-1, 1])
+    rounded["u_box"] = np.where((box - tables["u_box"]) * outwards > 0, np.nextafter(box, box[:, ::-1]), box)
     return rounded

@@ -5,63 +5,83 @@
 # %% ../../nbs/internals/filter/c_tables.ipynb #21257d70
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._common.arguments import Array
 from .conditions import Conditions
 from .envelope import Envelope
-from .misses import miss_directions
-from .realtime import ConeLaw, cone_law
+from .misses import miss_directions, reserve_of
+from .realtime import PASSES, ConeLaw, cone_law
 from .tracker import rest_maps
+from ..problem import Problem
 
 # %% auto #0
-__all__ = ['Tables', 'c_tables']
+__all__ = ['Tables', 'c_tables', 'Sizes', 'c_sizes']
 
-# %% ../../nbs/internals/filter/c_tables.ipynb #91938985
+# %% ../../nbs/internals/filter/c_tables.ipynb #dabf12fa
 Tables = dict[str, Array]
+_MIRRORED = 1e-12  # Normals that cancel to within this are opposite. The margin is a thousand times as much
 
 
-def _model_tables(conditions: Conditions) -> Tables:
-    envelope, n = Envelope.of(conditions), conditions.n
+def _sides(facets: Array) -> Array:
+    "The facets of each normal, by index: two if every facet has an opposite one, and else one."
+    distances, opposite = KDTree(facets).query(-facets, p=1)
+    each = np.arange(len(facets))
+    if distances.max() > _MIRRORED or (opposite[opposite] != each).any():
+        return each[:, None]
+    return np.c_[each, opposite][each < opposite]
+
+# %% ../../nbs/internals/filter/c_tables.ipynb #b56fbd42
+def _model_tables(envelope: Envelope) -> Tables:
+    conditions = envelope.conditions
+    n, sides = conditions.n, _sides(conditions.facets)
     unit = np.r_[conditions.scale[:n], np.ones(len(conditions.scale) - n + 1)]  # Of each entry of z
     lengths = np.linalg.norm(envelope.E, axis=0)
     axes = np.c_[envelope.E / lengths, np.eye(n)[:, len(lengths) :]]
-    spread = np.zeros((len(envelope.members), 1, 1, len(unit)))
-    if len(lengths):
-        spread = np.linalg.qr(envelope.spreads)[1] * lengths[:, None, None]
+    slope, play = (each.reshape(*envelope.rows.shape[:2], -1)[:, sides[:, 0]] for each in envelope.slopes)
     directions = miss_directions(conditions.certified.problem)
-    return {
+    tables = {
         "basis": np.linalg.inv(axes) / unit[:n],
-        "facet": conditions.facets @ axes,
-        "push": conditions.support,
+        "facet": conditions.facets[sides[:, 0]] @ axes,
+        "support": conditions.support[sides],
         "prediction": np.linalg.solve(axes, envelope.predictions) / unit,
-        "spread": spread / unit,
-        "input_spread": np.linalg.norm(spread[..., n:-1], axis=2),
+        "slope": slope,
+        "play": play,
         "direction": directions.normals * unit[:n] @ axes,
+        "gauge": directions.normals[:, : conditions.certified.problem.measured],
         "noise_middle": directions.middle,
         "noise_half": directions.half,
+        "RESERVE": np.array(reserve_of(envelope)),
     }
+    if slope.shape[2] > 1:
+        tables["steepest"] = (np.abs(slope) + play).max(axis=(0, 1))
+    if len(lengths):
+        tables["spread"] = np.linalg.qr(envelope.spreads)[1] * lengths[:, None, None] / unit
+    return tables
 
 # %% ../../nbs/internals/filter/c_tables.ipynb #127789cf
 def _limit_tables(conditions: Conditions, far: float) -> Tables:
     problem, n = conditions.certified.problem, conditions.n
     origin, scale = conditions.origin, conditions.scale
-    walls = conditions.coupled[np.argsort(conditions.coupled[:, :n].any(axis=1), kind="stable")]
-    walls[:, :n] /= scale[:n]
     ends = origin + far * np.outer([-1, 1], scale)
     box = np.clip(conditions.box, *ends[:, n:])
     tables = {
         "center": origin[:n],
         "u_rest": origin[n:],
         "u_unit": scale[n:],
-        "u_box": box,
-        "z_box": (box - origin[n:]) / scale[n:],
-        "y_far": ends[:, : problem.measured],
-        "u_far": ends[:, n:],
-        "wall": walls if len(walls) else np.zeros((1, len(origin) + 1)),
+        "u_box": box.T,
+        "z_box": ((box - origin[n:]) / scale[n:]).T,
+        "y_far": ends[:, : problem.measured].T,
+        "u_far": ends[:, n:].T,
     }
+    if len(conditions.coupled):
+        tables["coupled"] = conditions.coupled[np.argsort(conditions.coupled[:, :n].any(axis=1), kind="stable")]
+        tables["coupled"][:, :n] /= scale[:n]
     if problem.rate_limits is not None:
-        tables["per_rate"] = 1 / problem.rate_limits.T
+        tables["per_rate"] = 1 / problem.rate_limits
     return tables
 
 # %% ../../nbs/internals/filter/c_tables.ipynb #0915efea
@@ -70,26 +90,68 @@ def _law_tables(law: ConeLaw) -> Tables:
     return tables | {"cone_weights": law.weights} if len(law.gains) > 1 else tables
 
 
-def _kept_tables(conditions: Conditions) -> Tables:
+def _step_tables(conditions: Conditions) -> Tables:
     problem, n = conditions.certified.problem, conditions.n
     measured, (x0, u0) = problem.measured, problem.operating_point
+    successor = conditions.models.center * conditions.scale[:n, None]
+    successor[:, :n] /= conditions.scale[:n]
+    successor[:, -1] += problem.disturbance.bounds.mean(axis=0)
+    tables = {"successor": successor[: measured + problem.memory]}
     if measured == n:
-        return {}
+        return tables
     from_z = np.diag(np.r_[np.ones(n), conditions.scale[n:], 1])  # To (x - x̄, u - ū, 1)
     from_z[:n, -1] = conditions.origin[:n] - x0
     rest = rest_maps(problem, problem.models.center)
-    tables = {
+    return tables | {
         "holding": rest.input @ np.delete(from_z, np.s_[measured:-1], axis=0) + np.outer(u0, from_z[-1]),
         "resting": rest.kept @ np.delete(from_z, np.s_[measured:n], axis=0) + np.outer(x0[measured:], from_z[-1]),
     }
-    if problem.memory:
-        rows = slice(measured, measured + problem.memory)
-        tables["memory_step"] = conditions.models.center[rows] * conditions.scale[rows, None]
-        tables["memory_step"][:, :n] /= conditions.scale[:n]
-    return tables
 
 
-def c_tables(conditions: Conditions, far: float) -> Tables:
-    "The constant arrays of the C code, by name."
+def c_tables(envelope: Envelope, far: float) -> Tables:
+    "The constants of the C code, by name."
+    conditions = envelope.conditions
     law = _law_tables(cone_law(conditions.certified))
-    return law | _limit_tables(conditions, far) | _kept_tables(conditions) | _model_tables(conditions)
+    return law | _limit_tables(conditions, far) | _step_tables(conditions) | _model_tables(envelope)
+
+# %% ../../nbs/internals/filter/c_tables.ipynb #45f027cc
+class Sizes(NamedTuple):
+    N: int
+    M: int
+    MEASURED: int
+    MEMORY: int
+    RATES: int  # 1 if there are rate limits
+    NORMALS: int
+    SIDES: int  # Facets for each normal
+    COUPLED: int
+    ON_INPUTS: int  # Coupled constraints with no state in them
+    MEMBERS: int  # Vertex systems
+    UNCERTAIN: int  # Rows of the model
+    RANK: int  # Unknowns in each of them
+    CONES: int
+    DIRECTIONS: int
+    PASSES: int
+    APPROACH: int  # 1 if there is an approach rate
+
+
+def c_sizes(problem: Problem, tables: Tables, has_approach_rate: bool) -> Sizes:
+    coupled = tables.get("coupled", np.zeros((0, problem.n)))
+    uncertain, rank = tables["spread"].shape[1:3] if "spread" in tables else (0, 0)
+    return Sizes(
+        N=problem.n,
+        M=problem.m,
+        MEASURED=problem.measured,
+        MEMORY=problem.memory,
+        RATES=int(problem.rate_limits is not None),
+        NORMALS=len(tables["support"]),
+        SIDES=tables["support"].shape[1],
+        COUPLED=len(coupled),
+        ON_INPUTS=int((~coupled[:, : problem.n].any(axis=1)).sum()),
+        MEMBERS=len(tables["prediction"]),
+        UNCERTAIN=uncertain,
+        RANK=rank,
+        CONES=len(tables["gain"]),
+        DIRECTIONS=len(tables["direction"]),
+        PASSES=PASSES if uncertain else 1,
+        APPROACH=int(has_approach_rate),
+    )

@@ -120,7 +120,8 @@ class Gate:
             rival = self._successor(before.rival, u)
             if (off := largest(np.abs(seen - self._along(rival)) / gate)) < max(1, jump / 2):
                 reading[len(y) :] = rival[len(y) :]
-                doubtful = doubtful and leap and off > 1
+                is_stuck = (y == before.rival[: len(y)]).all()
+                doubtful = doubtful and (leap or is_stuck) and off > 1
         if doubtful and before.distrusted < MOST_DISTRUSTED:
             return Belief(predicted, before.inside, before.expected, before.distrusted + 1, reading, leap)
         return Belief(reading, self.conditions.holds(reading), leap=leap)
