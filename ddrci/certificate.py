@@ -6,32 +6,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._common.activity import working
 from ._common.arguments import Array
+from ._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
 from ._common.display import Summary, format_numbers
 from ._common.frozen import Frozen, lock_arrays
-from ._geometry.lp import maximize_each
 from ._geometry.vertices import LISTED_ON_REQUEST
-from ._identify.regression import apply_affine
+from ._problem.candidates import as_law, check_problem, granted_allowance
 from ._problem.limits import as_set
-from ._proof.arguments import LinearLaw, as_law, check_problem
-from ._proof.deviation import model_deviation
-from ddrci._proof.levels import (
-    Lift,
-    Rows,
-    at_points,
-    cover_gap,
-    deviations,
-    lift_of_gain,
-    lift_of_points,
-    own_rows,
-    step_levels,
-)
+from ._proof.check import Finding, check_gain, check_vertex_law
+from ._proof.core_problem import CoreProblem
+from ._proof.model_set import apply_affine
 from .laws import VertexLaw
 from .polytope import Polytope
 from .problem import Problem
@@ -40,7 +30,10 @@ from .problem import Problem
 __all__ = ['Certificate', 'Counterexample', 'certify']
 
 # %% ../nbs/beyond/certificate.ipynb #94aeee5d
-_ROUNDING = 1e-9  # The share of the set's own size by which it may pass a boundary
+def _percent(level: float) -> str:
+    "With enough digits to tell it from 100%."
+    texts = [f"{100 * level:.{digits}g}" for digits in range(4, 18)]
+    return next((text for text in texts if text != "100"), "100") + "%"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,16 +45,19 @@ class Certificate(Summary, Frozen):
     input_use: float  # Of the input, joint and rate limits
     exact: bool = True  # If not, `invariance` is an upper bound: passing is proof, but failing is not
     counterexample: Counterexample | None = None
+    allowance: float = 0.0  # For an older saved result that needs one: the share by which it may pass a boundary
 
     @property
     def holds(self) -> bool:
         "Whether the set and law are proved safe."
         levels = self.invariance, self.state_use, self.input_use
-        return self.counterexample is None and all(level <= 1 + _ROUNDING for level in levels)
+        return self.counterexample is None and all(level <= 1 for level in levels)
 
     @property
     def verdict(self) -> str:
         "The outcome in words."
+        if self.holds and self.allowance:
+            return f"certified only if it may pass each boundary by {self.allowance:g} of its size, in every step"
         if self.holds:
             return "certified" if self.exact else "certified (by a vertex-free test, which is only sufficient)"
         return "NOT certified" if self.counterexample else "NOT certified (inconclusive: the test is only sufficient)"
@@ -70,10 +66,11 @@ class Certificate(Summary, Frozen):
         return self.holds
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        step = _percent(self.invariance)
         rows = [
-            ("invariance", f"{self.invariance:.7f}" if self.exact else f"at most {self.invariance:.7f}"),
-            ("state use", f"{self.state_use:.7f}"),
-            ("input use", f"{self.input_use:.7f}"),
+            ("invariance", f"one step takes the state at most {step} of the way from rest to the edge of the set"),
+            ("state use", f"the set reaches {_percent(self.state_use)} of the way to the state limits"),
+            ("input use", f"the law goes {_percent(self.input_use)} of the way to the input limits"),
         ]
         if self.counterexample is not None:
             title, details = self.counterexample.summary()
@@ -125,139 +122,32 @@ def _signals(problem: Problem, z: Array, normal: Array) -> dict[str, Any]:
     return {"parameters": parameters, "exogenous": exogenous, "signal_names": names}
 
 
-def _counterexample(problem: Problem, kind: str, z: Array, normal: Array) -> Counterexample:
+def _counterexample(problem: Problem | CoreProblem, kind: str, z: Array, normal: Array) -> Counterexample:
     "The step from the pair `z` that goes furthest along `normal`."
     model = problem.models.worst_pairs(z[None], normal[None])[1][0]
     w = problem.disturbance.support_points(normal)[0]
     x, u = np.split(z, [problem.n])
-    has_constant = problem.offset or model[:, -1].any() or problem.exogenous_names
+    signals = _signals(problem, z, normal) if isinstance(problem, Problem) else {}
+    has_constant = problem.model.shape == model.shape or model[:, -1].any() or signals.get("exogenous") is not None
     shown = model if has_constant else model[:, :-1]
-    return Counterexample(kind, x, u, shown, w, apply_affine(model, z) + w, **_signals(problem, z, normal))
-
-# %% ../nbs/beyond/certificate.ipynb #22d50eff
-class _Finding(NamedTuple):
-    level: float
-    breach: Array | None  # A point y of the set where the condition fails, if one is known
-    normal: Array | None = None  # For invariance: the facet that the next state passes
+    return Counterexample(kind, x, u, shown, w, apply_affine(model, z) + w, **signals)
 
 
-def _limit_finding(rows: Rows, excess: Array, reach: Array, y: Array) -> _Finding:
-    "From each row's `excess` at the middle of the set, how much more it can `reach`, and the points `y` where."
-    worst = excess + reach
-    level = 1 + (worst / rows.room).max(initial=-1)
-    broken = ~(worst <= _ROUNDING * np.minimum(rows.room, reach))
-    return _Finding(float(level), y[np.where(broken, worst / rows.room, -np.inf).argmax()] if broken.any() else None)
-
-
-def _limit_rows(problem: Problem) -> list[Rows]:
-    "The state limits and the control limits, both in (x, u)."
-    pair = np.concatenate(problem.operating_point)
-    return [Rows.of(problem.state_limits, pair), Rows.of(problem.control_limits, pair)]
-
-# %% ../nbs/beyond/certificate.ipynb #900d6bd4
-def _verdict(problem: Problem, rows: Rows, lift: Lift, findings: list[_Finding], exact: bool) -> Certificate:
-    "The certificate from the findings on invariance, the states and the inputs."
+def _certificate(problem: Problem | CoreProblem, findings: list[Finding], exact: bool, allowance: float) -> Certificate:
     invariance, state, effort = (finding.level for finding in findings)
     for kind, (_, breach, normal) in zip(_FAILURES, findings, strict=True):
-        if breach is not None:
-            z = lift(breach[None])[0]
-            step = _counterexample(problem, kind, z, rows.normals[0] if normal is None else normal)
+        if breach is not None and normal is not None:
+            step = _counterexample(problem, kind, breach, normal[: problem.n])
             return Certificate(invariance, state, effort, exact, step)
-    return Certificate(invariance, state, effort, exact)
-
-# %% ../nbs/beyond/certificate.ipynb #0499066b
-_TABLE_SIZE = 2_000_000  # Entries that are held at once
-
-
-def _invariance_at(problem: Problem, region: Polytope, rows: Rows, lift: Lift, y: Array) -> _Finding:
-    "The worst level of the next state from the points `y`."
-    best, normals = _Finding(-np.inf, None), rows.normals
-    for member, levels in zip(problem.models.members, step_levels(problem, region, rows, lift), strict=True):
-        for part in np.array_split(y, min(len(y), 1 + len(y) * len(normals) // _TABLE_SIZE)):
-            table = at_points(levels, part)
-            if member.cells:
-                reached = max(best.level, table.max())  # Entries that cannot pass this need not be exact
-                table += deviations(member).worst(lift(part), normals, reached - table)
-            point, facet = np.unravel_index(table.argmax(), table.shape)
-            if not table[point, facet] <= best.level:
-                best = _Finding(float(np.nan_to_num(table[point, facet], nan=np.inf)), part[point], normals[facet])
-    return best._replace(breach=None) if best.level <= 1 + _ROUNDING else best
-
-# %% ../nbs/beyond/certificate.ipynb #532d7816
-def _limit_at(rows: Rows, lift: Lift, y: Array) -> _Finding:
-    excess = rows.excess(*lift.factors)
-    reach = at_points(excess * np.append(np.ones(y.shape[1]), 0), y)
-    return _limit_finding(rows, excess[:, -1], reach.max(axis=0), y[reach.argmax(axis=0)])
-
-
-def _check_vertices(problem: Problem, region: Polytope, law: LinearLaw) -> Certificate:
-    rows, lift, corners = own_rows(problem, region), lift_of_gain(region.geometry.frame, law), region.geometry.corners
-    y = corners.points[corners.distinct]
-    limits = [_limit_at(each, lift, y) for each in _limit_rows(problem)]
-    return _verdict(problem, rows, lift, [_invariance_at(problem, region, rows, lift, y), *limits], exact=True)
-
-# %% ../nbs/beyond/certificate.ipynb #419a5b98
-def _check_vertex_law(problem: Problem, region: Polytope, law: VertexLaw) -> Certificate:
-    rows, (lift, y) = own_rows(problem, region), lift_of_points(law)
-    gap = cover_gap(law, region, rows)
-    invariance = _invariance_at(problem, region, rows, lift, y)
-    states, controls = _limit_rows(problem)
-    findings = [
-        invariance._replace(level=invariance.level + gap),
-        _limit_at(states, lift, y),
-        _limit_at(controls, lift, y),
-    ]
-    certificate = _verdict(problem, rows, lift, findings, exact=True)
-    if not certificate.holds:
-        return certificate
-    no_gain = LinearLaw(np.zeros((problem.m, problem.n)), *problem.operating_point)
-    at_rest = lift_of_gain(region.geometry.frame, no_gain)
-    findings[1] = _limit_at(states, at_rest, region.geometry.corners.points)
-    return certificate if findings[1].breach is None else _verdict(problem, rows, at_rest, findings, exact=True)
-
-# %% ../nbs/beyond/certificate.ipynb #b78bfa2a
-def _over_set(region: Polytope, functions: Array) -> tuple[Array, Array]:
-    "The most that the slopes of each affine function add on the set, and the y where."
-    frame = region.geometry.frame
-    return maximize_each(functions[:, :-1], frame.G, np.ones(len(frame.G)), frame.radius)
-
-
-def _invariance_bounds(
-    problem: Problem, region: Polytope, rows: Rows, lift: Lift, law: LinearLaw
-) -> tuple[Array, Array]:
-    "An upper bound on the level for each member and facet, and the y where the central model does worst."
-    bounds, points = [], []
-    for member, levels in zip(problem.models.members, step_levels(problem, region, rows, lift), strict=True):
-        low, high = model_deviation(member, region, law, problem.scaling.state)
-        weights = rows.normals @ member.E
-        reach, y = _over_set(region, levels)
-        bounds.append(levels[:, -1] + reach + np.maximum(weights * low, weights * high).sum(axis=1))
-        points.append(y)
-    return np.concatenate(bounds), np.concatenate(points)
-
-# %% ../nbs/beyond/certificate.ipynb #045e8b77
-_SUSPECTS = 300  # Vertices that are tried
-
-
-def _check_facets(problem: Problem, region: Polytope, law: LinearLaw) -> Certificate:
-    rows, lift = own_rows(problem, region), lift_of_gain(region.geometry.frame, law)
-    bounds, y = _invariance_bounds(problem, region, rows, lift, law)
-    findings = [_Finding(float(bounds.max()), None)]
-    if bounds.max() > 1 + _ROUNDING:
-        suspects = y[np.argsort(-bounds)[:_SUSPECTS]]
-        findings[0] = _invariance_at(problem, region, rows, lift, suspects)._replace(level=float(bounds.max()))
-    for limits in _limit_rows(problem):
-        excess = limits.excess(*lift.factors)
-        findings.append(_limit_finding(limits, excess[:, -1], *_over_set(region, excess)))
-    return _verdict(problem, rows, lift, findings, exact=False)
+    return Certificate(invariance, state, effort, exact, None, allowance)
 
 # %% ../nbs/beyond/certificate.ipynb #8a16205f
 _FEW_VERTICES = 3000  # The exact test takes about a second for this many
 
 
 def _has_few_vertices(region: Polytope) -> bool:
-    if region.dimension <= 4:
-        return True
+    if not MAX_VERTEX_STATES < region.dimension <= MAX_LOG_STATES:
+        return region.dimension <= MAX_VERTEX_STATES
     return region.geometry.listable(100 * _FEW_VERTICES) and len(region.geometry.corners.distinct) <= _FEW_VERTICES
 
 
@@ -268,12 +158,19 @@ def certify(
     K: ArrayLike | VertexLaw | None,  # The gain of u = ū + K (x - x̄), or a vertex law; `None` without inputs
 ) -> Certificate:
     "Check a set and a law against the limits, every feasible model and every disturbance."
-    check_problem(problem)
-    region, law = as_set(set, "set", problem.n, names=problem.state_names), as_law(problem, K)
+    core: CoreProblem
+    if isinstance(problem, CoreProblem):  # As the library's own methods hold it
+        core, names, scale = problem, None, np.ones(problem.n)
+    else:
+        check_problem(problem)
+        core, names, scale = problem.core, problem.state_names, problem.scaling.state
+    region, law, allowance = as_set(set, "set", core.n, names=names), as_law(problem, K), granted_allowance.get()
     if isinstance(law, VertexLaw):
-        return _check_vertex_law(problem, region, law)
+        findings = check_vertex_law(core, region.geometry, law.points, law.inputs, allowance)
+        return _certificate(problem, findings, True, allowance)
     if not _has_few_vertices(region):
-        certificate = _check_facets(problem, region, law)
+        findings = check_gain(core, region.geometry, law, scale, False, allowance)
+        certificate = _certificate(problem, findings, False, allowance)
         if certificate.holds or certificate.counterexample or not region.geometry.listable(LISTED_ON_REQUEST):
             return certificate
-    return _check_vertices(problem, region, law)
+    return _certificate(problem, check_gain(core, region.geometry, law, scale, True, allowance), True, allowance)

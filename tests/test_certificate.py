@@ -9,8 +9,14 @@ from rigs import KINDS, plain_level, rig
 import ddrci
 from ddrci import Polytope, Problem, VertexLaw, certify
 from ddrci._files.result_text import printed_law
-from ddrci._proof.arguments import LinearLaw, as_law
-from ddrci.certificate import _check_facets
+from ddrci._problem.candidates import as_law
+from ddrci._proof.check import check_gain
+from ddrci._proof.core_problem import LinearLaw
+
+
+def vertex_free(problem, region, K):
+    findings = check_gain(problem.core, region.geometry, as_law(problem, K), problem.scaling.state, listed=False)
+    return ddrci.Certificate(*(finding.level for finding in findings))
 
 
 def candidate(problem, seed):
@@ -36,7 +42,7 @@ def test_vertex_free_level_is_never_below_the_exact_one(kind, n):
     problem = rig(1, n, 1, kind).problem
     region, K = candidate(problem, 0)
     exact = certify(problem, region, K)
-    bound = _check_facets(problem, region, as_law(problem, K))
+    bound = vertex_free(problem, region, K)
     assert exact.exact and exact.invariance - 1e-9 <= bound.invariance
     if kind == "known":  # Lumping the models is the only loss
         assert bound.invariance == pytest.approx(exact.invariance)
@@ -46,7 +52,7 @@ def test_vertex_free_level_is_never_below_the_exact_one(kind, n):
 def test_vertex_free_level_holds_beyond_eight_states():
     problem = rig(0, 9, 1, "plain").problem
     region, K = Polytope.box(-np.ones(9), np.ones(9)), np.full((1, 9), 0.1)
-    bound = _check_facets(problem, region, as_law(problem, K))
+    bound = vertex_free(problem, region, K)
     assert certify(problem, region, K).invariance <= bound.invariance
 
 
@@ -165,3 +171,47 @@ def test_the_law_is_certified_as_printed(seed):
 def test_a_vertex_law_cannot_hide_a_set_that_passes_its_limits():
     problem, law = Problem.from_model([[0.5]], [[1]], 1, 1, 0.1), VertexLaw([[-1], [1]], [[0], [0]])
     assert certify(problem, 1, law).holds and certify(problem, 1 + 5e-8, law).counterexample.kind == "state"
+
+
+CART = [[1, 0.1], [0, 1]], [0.005, 0.1]
+
+
+@pytest.mark.parametrize("size", [1e4, 1e9, 1e17])
+def test_a_drift_is_refuted_however_large_the_set(size):
+    walk, cart = Problem.from_model(1, None, size, None, 1e-6), Problem.from_model(*CART, [size, 1], 5, 0)
+    assert certify(walk, size, None).counterexample.kind == "invariance"
+    assert not vertex_free_holds(cart, [size, 1], [[0, -5]])
+    assert np.abs(certify(cart, [size, 1], [[0, -5]]).counterexample.vertex) == pytest.approx([size, 1])
+    assert certify(Problem.from_model(1 + 2e-15, None, size, None, 0), size, None).counterexample
+
+
+def vertex_free_holds(problem, half_widths, K):
+    region = Polytope.box(np.negative(half_widths), half_widths).geometry
+    findings = check_gain(problem.core, region, as_law(problem, K), problem.scaling.state, listed=False)
+    return all(finding.level <= 1 and finding.breach is None for finding in findings)
+
+
+def test_a_limit_is_not_passed_by_a_billionth():
+    problem = Problem.from_model(0.5, None, 1e9, None, 0)
+    assert certify(problem, 1e9, None).state_use == 1 and not certify(problem, 1e9 + 1e-3, None)
+
+
+def test_a_state_that_never_moves_in_a_log_is_exactly_constant():
+    rng = np.random.default_rng(0)
+    X, U = rng.uniform(-1, 1, (2, 60)), rng.uniform(-1, 1, (1, 60))
+    X_plus = np.array([0.5 * X[0] + 0.2 * X[1] + U[0] + rng.uniform(-0.01, 0.01, 60), X[1]])
+    problem = Problem(ddrci.Data.from_matrices(X_plus, X, U), 1, 1, [0.01, 0])
+    assert certify(problem, 1, [[0, 0]]).invariance == 1 and certify(problem, 1, [[0, 0]]).holds
+    assert not certify(problem.replace(disturbance=[0.01, 1e-30]), 1, [[0, 0]])
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 6, 20])
+def test_a_textbook_maximal_set_passes_with_no_margin(n):
+    rng = np.random.default_rng(n)
+    A = rng.normal(size=(n, n))
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    box = np.vstack([np.eye(n), -np.eye(n)])
+    rows = np.vstack([box @ np.linalg.matrix_power(A, k) for k in range(30)])
+    region, problem = Polytope(rows, np.ones(len(rows))), Problem.from_model(A, None, 1, None, 0)
+    assert certify(problem, region, None).holds
+    assert not certify(problem, Polytope(rows, np.full(len(rows), 1 + 1e-10)), None)

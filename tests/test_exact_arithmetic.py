@@ -9,7 +9,7 @@ from rational import exact
 
 from ddrci import Data, Polytope, Problem, VertexLaw, certify
 
-FORGIVEN = 1.01e-9  # Of the set's width
+FORGIVEN = 2e-11  # Of the set's width
 
 
 def rows_of(A, b):
@@ -66,7 +66,7 @@ def check_known_plant(seed):
     corners = rational.vertices(rows_of(shape, np.r_[np.zeros(n), 1, 1e12]))
     verdicts = []
     for broken in range(4):
-        excess = np.where(np.arange(3) == broken, 10.0 ** rng.integers(-8, -4), -1e-5)
+        excess = np.where(np.arange(3) == broken, 10.0 ** rng.integers(-12, -4), -1e-5)
         h, g = limits_near(loop, H, excess[0], rng), limits_near(loop, np.c_[0 * H, G], excess[1], rng)
         w = np.r_[np.zeros(n), disturbance_size(loop, models, corners, excess[2]), 1e12]
         plant = loop.A, loop.B, Polytope(H, h), Polytope(G, g), Polytope(shape, w)

@@ -9,6 +9,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from hashlib import sha256
 from os import PathLike
 from typing import Any, TypeVar
@@ -30,6 +31,7 @@ from ddrci._files.statement_json import (
     texts,
     to_json,
 )
+from .._problem.candidates import granted_allowance
 from .._problem.limits import as_set
 from ..errors import Error, Infeasible, InvalidInput
 from ..laws import VertexLaw
@@ -63,7 +65,13 @@ def describe_result(result: Reported) -> Document:
 def _document(result: Reported, samples: Any) -> Document:
     "The content of a file that keeps the transitions `samples`."
     plant = plant_to_json(result.problem.statement, samples)
-    return {"format": _FORMAT, "version": _VERSION, **describe_result(result), "plant": plant}
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        **describe_result(result),
+        "plant": plant,
+        "old_allowance": bool(result.certificate.allowance),
+    }
 
 # %% ../../nbs/reference/saved_results.ipynb #fe1cbe32
 _THINNED = re.compile(r"one step is (\d+) samples")
@@ -96,7 +104,7 @@ def _from_version_2(document: Document) -> Document:
     "The same content as version 3."
     plant = document["plant"]
     records = {"input_shift": 0, "time_unit": ""} if "X" in plant else {}
-    return {**document, "delay": 0, "plant": {**plant, **records}}
+    return {**document, "delay": 0, "old_allowance": True, "plant": {**plant, **records}}
 
 
 def _upgraded(document: Document) -> Document:
@@ -130,6 +138,21 @@ def _check_records(result: Reported) -> None:
 
 # %% ../../nbs/reference/saved_results.ipynb #4d3a544f
 _Result = TypeVar("_Result", bound=Reported)
+_OLD_ALLOWANCE = 1e-9
+_FORGIVEN = (
+    "WARNING: this set passes only with the allowance of 1e-9 of its size in each step that an older release granted, "
+    "so the state may creep out of it; solve again"
+)
+
+
+def _with_old_allowance(build: Callable[[], _Result]) -> _Result:
+    token = granted_allowance.set(_OLD_ALLOWANCE)
+    try:
+        result = build()
+    finally:
+        granted_allowance.reset(token)
+    result.notes = list(dict.fromkeys([_FORGIVEN, *result.notes]))
+    return result
 
 
 def _rebuild(document: Document, make: Callable[..., _Result]) -> _Result:
@@ -141,7 +164,13 @@ def _rebuild(document: Document, make: Callable[..., _Result]) -> _Result:
         "notes": texts(document["notes"]),
         "history": as_array(document["history"], "history", (None,)),
     }
-    result = make(problem, Polytope(**document["set"]), law, W=document["W"], P=document["P"], **records)
+    build = partial(make, problem, Polytope(**document["set"]), law, W=document["W"], P=document["P"], **records)
+    try:
+        result = build()
+    except Infeasible:
+        if document["old_allowance"] is not True:
+            raise
+        result = _with_old_allowance(build)
     if (outer := polytope_from(document["outer"])) is not None:
         result.outer = as_set(outer, "outer", problem.n)
     for key in ("least_volume", "share_inside"):
@@ -216,6 +245,8 @@ def load_result(path: str | PathLike[str], make: Callable[..., _Result]) -> _Res
     except (Error, LookupError, TypeError, ValueError) as error:
         cause = error if isinstance(error, Error) else f"{type(error).__name__}: {error}."
         raise InvalidInput(f"{path} does not hold a valid result. {cause} Restore it, or solve again.") from None
+    if result.certificate.allowance:
+        warnings.warn(f"{path}: {_FORGIVEN.removeprefix('WARNING: ')}.", stacklevel=3)
     if AVERAGED in result.notes:
         warnings.warn(f"{path}: {AVERAGED.removeprefix('WARNING: ')}.", stacklevel=3)
     return result

@@ -11,10 +11,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._common.arguments import Array
+from .._common.frozen import Frozen
 from .model_set import ModelSet, Region, change_of_point
 
 # %% auto #0
-__all__ = ['Set', 'CoreProblem', 'Parts', 'with_kept_states', 'all_of', 'state_rows', 'control_rows']
+__all__ = ['Set', 'CoreProblem', 'LinearLaw', 'Parts', 'with_kept_states', 'all_of', 'state_rows', 'control_rows']
 
 # %% ../../nbs/internals/proof/core_problem.ipynb #5a580660
 Set = TypeVar("Set", bound=Region)
@@ -49,6 +50,18 @@ class CoreProblem(Generic[Set]):
         "The central [A B], or [A B c] if c is not zero."
         center = self.models.center
         return np.array(center if center[:, -1].any() else center[:, :-1])
+
+# %% ../../nbs/internals/proof/core_problem.ipynb #6833e7af
+@dataclass(frozen=True, eq=False)
+class LinearLaw(Frozen):
+    "u = ū + K (x - x̄), for one state or for rows of them."
+
+    K: Array
+    state: Array
+    input: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.input + (x - self.state) @ self.K.T
 
 # %% ../../nbs/internals/proof/core_problem.ipynb #926572dc
 class Parts(NamedTuple):
