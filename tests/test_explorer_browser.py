@@ -1,12 +1,16 @@
-"""The live explorer in Chromium, served by voila on loopback, and the frames of its static page."""
+"""In Chromium, on loopback: the live explorer under voila, and the stored outputs in JupyterLab, untrusted."""
 
+import json
 import os
 import re
 import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from importlib.util import find_spec
+from itertools import combinations
+from math import dist
 from pathlib import Path
 
 import nbformat
@@ -16,40 +20,47 @@ from browser import missing, page  # noqa: F401
 import ddrci
 
 PATIENCE = 120  # Seconds, for a loaded machine
-
-
+NBS = Path(__file__).parents[1] / "nbs"
 SIX_STATES = "import ddrci\nddrci.explore(ddrci.plant('three_masses').problem())"
 
 
-@pytest.fixture
-def live(page, tmp_path, request):
-    """`page`, showing the explorer of a fresh kernel. A test may give the code that makes it."""
-    if find_spec("voila") is None:
-        missing("voila is not installed")
+@contextmanager
+def serving(cells, folder, module, *options):
+    """The address of a Jupyter server that has `cells` as page.ipynb, and keeps all its files in `folder`."""
+    if find_spec(module) is None:
+        missing(f"{module} is not installed")
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python", "language": "python"}}
-    cells = [nbformat.v4.new_code_cell(getattr(request, "param", "import ddrci\nddrci.explore()"))]
-    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "live.ipynb")
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), folder / "page.ipynb")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "voila", "live.ipynb", "--no-browser", "--Voila.ip=127.0.0.1", f"--port={port}"]
+    command = [sys.executable, "-m", module, *options, "--no-browser", f"--port={port}"]
     environment = os.environ | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
-    log = tmp_path / "voila.log"
+    environment |= {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
+    log = folder / "server.log"
     with log.open("w") as output:
-        server = subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=output, stderr=output)
+        server = subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output)
     try:
         deadline = time.monotonic() + PATIENCE
-        while not (address := re.search(r"running at:\s+(http://127\.0\.0\.1:\d+)", log.read_text())):
+        while not (address := re.search(r"(?s)running at:.*?(http://127\.0\.0\.1:\d+\S*)\s", log.read_text())):
             assert server.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(0.1)
-        page.set_default_timeout(1000 * PATIENCE)
-        page.goto(address[1])
-        yield page
+        yield address[1]
     finally:
         server.terminate()
         try:
             server.wait(30)
         except subprocess.TimeoutExpired:
             server.kill()
+
+
+@pytest.fixture
+def live(page, tmp_path, request):
+    """`page`, showing the explorer of a fresh kernel. A test may give the code that makes it."""
+    cells = [nbformat.v4.new_code_cell(getattr(request, "param", "import ddrci\nddrci.explore()"))]
+    with serving(cells, tmp_path, "voila", "page.ipynb", "--Voila.ip=127.0.0.1") as address:
+        page.set_default_timeout(1000 * PATIENCE)
+        page.goto(address)
+        yield page
 
 
 def settled(page, T=20):
@@ -124,6 +135,9 @@ def test_a_free_shape_is_edited_and_a_long_search_is_stopped(live):
     expect(method).to_have_text("solve, free shape", **patience)
     expect(live.locator(".handle").first).to_be_visible(**patience)
     free = volume.inner_text()
+    centers = live.locator(".handle").evaluate_all("all => all.map(e => e.getCTM()).map(m => [m.e, m.f])")
+    assert len(centers) > 12 and min(dist(*pair) for pair in combinations(centers, 2)) > 18
+    assert text.evaluate("box => box.scrollWidth <= box.clientWidth")
 
     first, *rest = text.input_value().splitlines()
     text.fill("\n".join(["  ".join(str(1.25 * float(entry)) for entry in first.split()), *rest]))
@@ -141,12 +155,55 @@ def test_a_free_shape_is_edited_and_a_long_search_is_stopped(live):
     assert not live.errors
 
 
+def stored_html(path):
+    outputs = [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", [])]
+    return [output.data["text/html"] for output in outputs if "text/html" in output.get("data", {})]
+
+
 def test_the_stored_frames_switch_with_no_kernel(page):
-    notebook = nbformat.read(Path(__file__).parents[1] / "nbs" / "06c_explorer.ipynb", 4)
-    outputs = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    page.set_content(next(data["text/html"] for data in outputs if "text/html" in data))
+    page.set_content(stored_html(NBS / "06c_explorer.ipynb")[0])
     volume, seen = page.locator('[data-fact="current volume"]:visible'), set()
     for name in ("paper's P", "square (P2)", "Algorithm 1"):
         page.get_by_text(name, exact=True).first.click()
         seen.add(volume.inner_text())
     assert len(seen) == 3 and not page.blocked
+
+
+OFFLINE_LAB = [
+    "--ip=127.0.0.1",
+    "--allow-root",
+    "--LabApp.news_url=None",
+    "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    "--LabApp.extension_manager=readonly",
+    "--LabApp.default_url=/lab/tree/page.ipynb",
+]
+SEEN = """outputs => outputs.map(output => {
+    const shown = selector => [...output.querySelectorAll(selector)].filter(each => each.checkVisibility());
+    shown("label, .untrusted").forEach(each => each.style.visibility = "hidden");  // These differ on purpose
+    const pictures = shown("svg, img").filter(each => each.naturalWidth !== 0);
+    return { words: output.innerText.split(/\\s+/).filter(Boolean), pictures: pictures.length };
+})"""
+
+
+def test_every_stored_output_looks_the_same_untrusted(page, tmp_path):
+    """A fresh clone is not trusted, so JupyterLab strips style sheets and SVG from its HTML."""
+    paths = [path for path in sorted(NBS.rglob("*.ipynb")) if ".ipynb_checkpoints" not in path.parts]
+    stored = [(path.stem, html) for path in paths for html in stored_html(path)]
+    stored.append(("a bare picture", "<svg><text>θ1</text><text y='20'>θ2</text></svg>"))
+    page.set_default_timeout(1000 * PATIENCE)
+    page.set_content("".join(f"<section>{html}</section>" for _, html in stored))
+    trusted = page.locator("body > section").evaluate_all(SEEN)
+
+    settings = tmp_path / "CONFIG/lab/user-settings/@jupyterlab/notebook-extension/tracker.jupyterlab-settings"
+    settings.parent.mkdir(parents=True)
+    settings.write_text(json.dumps({"windowingMode": "none", "maxNumberOutputs": len(stored)}))
+    outputs = [nbformat.v4.new_output("display_data", {"text/html": html}) for _, html in stored]
+    with serving([nbformat.v4.new_code_cell(outputs=outputs)], tmp_path, "jupyterlab", *OFFLINE_LAB) as address:
+        page.goto(address)
+        shown = page.locator(".jp-RenderedHTML")
+        shown.nth(len(stored) - 1).wait_for(state="attached")
+        page.get_by_text("This is the first frame").wait_for()
+        page.wait_for_function("[...document.images].every(image => image.complete)")
+        untrusted = shown.evaluate_all(SEEN)
+    differing = [name for (name, _), *both in zip(stored, trusted, untrusted, strict=True) if both[0] != both[1]]
+    assert differing == ["a bare picture"]

@@ -1,5 +1,6 @@
 """The site is built by its one command, and then read as a visitor with no network would read it."""
 
+import json
 import posixpath
 import re
 import shutil
@@ -223,6 +224,37 @@ def test_search_leads_to_the_entry(site, served, page, how):
     page.wait_for_url("**/certificate.html#api-Counterexample")
     assert page.locator("#api-Counterexample").is_visible()
     assert not page.blocked and not page.errors
+
+
+FIELD_WORDS = {  # What people search for, and a page that must be among the first five results
+    "persistency of excitation": "informative_data.html",
+    "maximal RCI": "beyond/largest_set.html",
+    "mRPI": "beyond/smallest_set.html",
+    "state constraints": "problem.html",
+    "downsampling": "reference/glossary.html",
+    "S-procedure": "invariance_lmi.html",
+    "safety fliter": "beyond/safety_filter.html",
+}
+
+
+def test_the_fields_words_find_a_users_page_first(site, page):
+    page.goto((site / "index.html").as_uri())
+    box, results = page.locator(".smalldocs-search input").first, page.locator(".search-result")
+    for query, wanted in FIELD_WORDS.items():
+        results.evaluate_all("all => all.forEach(result => result.remove())")
+        box.fill(query)
+        results.first.wait_for()
+        links = results.evaluate_all("all => all.map(result => result.getAttribute('href'))")
+        found = [posixpath.normpath(link.partition("#")[0]) for link in links]
+        assert wanted in found[:5], (query, found)
+        assert found == sorted(found, key=lambda name: name.startswith("internals/")), query
+
+
+def test_no_snippet_shows_latex(site):
+    entries = json.loads((site / "search.json").read_text("utf-8"))
+    shown = {entry["href"]: " ".join(entry[key] for key in ("title", "section", "text")) for entry in entries}
+    assert "|Dw| ≤ 1" in shown["model_set.html"]
+    assert not [href for href, text in shown.items() if re.search(r"\\[A-Za-z]{2}|\$\w|[_^]\{", text)]
 
 
 def test_the_explorers_frames_switch_without_a_kernel(site, page):

@@ -4,6 +4,7 @@ nbdev's processors prepare each notebook, and smalldocs renders them as nbs/_qua
 """
 
 import argparse
+import json
 import shutil
 import sys
 from importlib.resources import files
@@ -19,6 +20,7 @@ from smalldocs.config import BuildError, load
 from smalldocs.site import Page, Site, rel
 
 from tools.api import document_exports, link_names, notebooks, symbols
+from tools.search import entries
 
 ROOT = Path(__file__).resolve().parents[1]
 MATHJAX = files("mathjax") / "static/mathjax"
@@ -72,8 +74,13 @@ class OfflineSite(Site):
         page.meta["include-in-header"] = [{"text": tag} for tag in tags]
 
     def write_search(self) -> None:
-        super().write_search()
-        index = (self.out / "search.json").read_text(encoding="utf-8")
+        found = [
+            entry
+            for page in self.pages.values()
+            for entry in entries(str(page.out), page.title, page.front.get("description", ""), page.html)
+        ]
+        index = json.dumps(found, ensure_ascii=False)
+        (self.out / "search.json").write_text(index, encoding="utf-8")
         (self.out / "search.js").write_text(f"window.searchIndex = {index};", encoding="utf-8")
 
     def copy_assets(self, nav: Any) -> None:

@@ -5,9 +5,10 @@
 # %% ../../nbs/internals/widget/svg.ipynb #27a2de0e
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
-from importlib.resources import files
+from urllib.parse import quote
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
@@ -19,27 +20,53 @@ from ..problem import Problem
 from ..templates import template_set
 
 # %% auto #0
-__all__ = ['STEPS', 'HALF', 'read_asset', 'svg_element', 'set_picture', 'input_pictures', 'invert_row', 'spare_rows',
-           'picture_extent', 'template_picture']
+__all__ = ['STEPS', 'HALF', 'svg_element', 'as_images', 'set_picture', 'input_pictures', 'legend_picture', 'invert_row',
+           'spare_rows', 'picture_extent', 'template_picture']
 
 # %% ../../nbs/internals/widget/svg.ipynb #5087192d
-def read_asset(name: str) -> str:
-    return files("ddrci._widget").joinpath(name).read_text(encoding="utf-8")
+_BLUE, _BROWN, _GREEN = "#2f86d6", "#d97706", "#1f9d62"
+_FILLED = f'fill="{_BLUE}" fill-opacity=".25" stroke="{_BLUE}" stroke-width="2"'
+_STYLES = {
+    "frame": 'opacity=".25"',
+    "row": 'opacity=".25"',
+    "row spare": f'stroke="{_BROWN}" stroke-dasharray="3 3"',
+    "normal": 'opacity=".7"',
+    "limits": 'stroke-dasharray="6 4" opacity=".7"',
+    "set": _FILLED,
+    "theta": _FILLED,
+    "largest": f'stroke="{_GREEN}" stroke-width="2.5" stroke-dasharray="2 3"',
+    "pinned": f'stroke="{_BROWN}" stroke-width="2" stroke-dasharray="9 3 2 3"',
+    "run": 'stroke-width=".8" opacity=".6"',
+    "start": 'stroke-width="5" stroke-linecap="round"',
+}
+_DEFAULTS = 'fill="none" stroke="currentColor" stroke-linejoin="round" font-family="sans-serif" font-size="11"'
 
 
 def _shape(tag: str, kind: str, pixels: Array) -> str:
     points = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels[np.isfinite(pixels).all(axis=1)])
-    return f'<{tag} class="{kind}" points="{points}"/>'
+    return f'<{tag} class="{kind}" points="{points}" {_STYLES[kind]}/>'
 
 
-def _text(x: float, y: float, text: str, extra: str = "") -> str:
+def _text(x: float, y: float, text: str, anchor: str = "middle", extra: str = "") -> str:
     short = text if len(text) <= 24 else text[:23] + "…"
-    return f'<text x="{x:.0f}" y="{y:.0f}"{extra}>{escape(short)}</text>'
+    style = f'text-anchor="{anchor}" fill="currentColor" stroke="none"{extra}'
+    return f'<text x="{x:.0f}" y="{y:.0f}" {style}>{escape(short)}</text>'
 
 
 def svg_element(width: int, height: int, label: str, body: str) -> str:
     size = f'width="{width}" height="{height}" viewBox="0 0 {width} {height}"'
-    return f'<svg {size} role="group" aria-label="{label}">{body}</svg>'
+    return f'<svg {size} role="group" aria-label="{label}" {_DEFAULTS}>{body}</svg>'
+
+# %% ../../nbs/internals/widget/svg.ipynb #a67bd653
+def as_images(html: str) -> str:
+    "`html` with an image in place of each of its pictures."
+
+    def image(picture: re.Match[str]) -> str:
+        alone = picture[0].replace("<svg", '<svg xmlns="http://www.w3.org/2000/svg" style="background:white"', 1)
+        address = quote(alone.replace("'", "&#39;").replace('"', "'"), safe=" '=/:,.()")
+        return f'<img alt="{picture[1]}" src="data:image/svg+xml,{address}">'
+
+    return re.sub(r'<svg [^>]*aria-label="([^"]*)".*?</svg>', image, html)
 
 # %% ../../nbs/internals/widget/svg.ipynb #30f8f3cb
 _LEFT, _RIGHT, _TOP, _BOTTOM = 54, 8, 6, 34  # Pixels around a chart's frame, for its ticks and names
@@ -57,9 +84,9 @@ class _Chart:
         self._reach = np.array([width - _LEFT - _RIGHT, _TOP + _BOTTOM - height])
         self.body = _shape("polygon", "frame", self._corner + self._reach * [[0, 0], [1, 0], [1, 1], [0, 1]])
         self.body += "".join(_text(x, height - 21, label) for x, label in self._ticks(0))
-        self.body += "".join(_text(_LEFT - 4, y + 4, label, ' class="end"') for y, label in self._ticks(1))
+        self.body += "".join(_text(_LEFT - 4, y + 4, label, "end") for y, label in self._ticks(1))
         self.body += _text((width + _LEFT - _RIGHT) / 2, height - 4, names[0])
-        self.body += _text((_BOTTOM - _TOP - height) / 2, 12, names[1], ' transform="rotate(-90)"')
+        self.body += _text((_BOTTOM - _TOP - height) / 2, 12, names[1], extra=' transform="rotate(-90)"')
 
     def draw(self, tag: str, kind: str, points: Array) -> None:
         self.body += _shape(tag, kind, self._pixels(points))
@@ -132,6 +159,23 @@ def input_pictures(problem: Problem, runs: Array) -> str:
     )
     return "".join(_input_picture(*each, height) for each in inputs)
 
+# %% ../../nbs/internals/widget/svg.ipynb #5c06a381
+_KEYS = {"limits": "limits", "set": "set", "run": "runs", "largest": "largest set", "pinned": "pinned"}
+_SWATCH, _LETTER = 22, 6.5  # Their widths in pixels
+
+
+def legend_picture(drawn: set[str]) -> str:
+    "A key to the kinds of shape that are `drawn`."
+    left, body = 2.0, ""
+    for kind, name in _KEYS.items():
+        if kind in drawn:
+            corners = (
+                [[0, 5], [_SWATCH, 5], [_SWATCH, 13], [0, 13], [0, 5]] if kind == "set" else [[0, 9], [_SWATCH, 9]]
+            )
+            body += _shape("polyline", kind, np.add(corners, [left, 0])) + _text(left + _SWATCH + 5, 13, name, "start")
+            left += 2 * _SWATCH + _LETTER * len(name)
+    return svg_element(int(left), 18, "Legend", body)
+
 # %% ../../nbs/internals/widget/svg.ipynb #a066345f
 HALF = 140  # Pixels from the centre of the picture to its edge
 
@@ -165,23 +209,38 @@ def picture_extent(P: Array) -> float:
     reaches = np.abs(np.vstack([_cut(P, (_CROPPED + 1) * nearest), invert_row(P)]))
     return _ROOM_TO_DRAG * reaches.max(initial=nearest, where=reaches < _CROPPED * nearest)
 
-# %% ../../nbs/internals/widget/svg.ipynb #a417bdac
+# %% ../../nbs/internals/widget/svg.ipynb #20daa2d8
 _EDGE = HALF - 11  # A handle that would lie beyond this is held here, where it can be reached
+_RADIUS = 9
+_GRID = np.mgrid[-_EDGE : _EDGE + 1 : 3, -_EDGE : _EDGE + 1 : 3].reshape(2, -1).T
 
 
-def _row_picture(row: int, foot: Array, redundant: bool) -> tuple[str, str]:
-    "The lines of one row, and its handle. `foot` is where its normal meets its facet, in pixels."
-    kind = "row spare" if redundant else "row"
+def _apart(feet: Array) -> Array:
+    "A place for each handle, at its foot or near it, such that no two overlap."
+    places = np.vstack([feet, _GRID])
+    free = np.ones(len(places), dtype=bool)
+    picks = []
+    for foot in feet:
+        picks.append(np.where(free, np.hypot(*(places - foot).T), np.inf).argmin())
+        free &= np.hypot(*(places - places[picks[-1]]).T) > 2 * _RADIUS + 1
+    return places[picks]
+
+# %% ../../nbs/internals/widget/svg.ipynb #a417bdac
+def _facet_lines(foot: Array, kind: str) -> str:
+    "The pair of facets of one row. `foot` is where its normal meets its facet, in pixels."
     along = 3 * HALF * foot[::-1] * [1, -1] / np.hypot(*foot)
     sides = (1, -1) if np.hypot(*foot) < 2 * HALF else ()
-    lines = "".join(_shape("polyline", kind, side * np.array([foot - along, foot + along])) for side in sides)
-    x, y = foot * min(1, _EDGE / np.abs(foot).max())
-    handle = (
+    return "".join(_shape("polyline", kind, side * np.array([foot - along, foot + along])) for side in sides)
+
+
+def _handle(row: int, kind: str, foot: Array, place: Array) -> str:
+    (x, y), (dx, dy) = place, foot - place
+    fill = "#1767b0" if kind == "row" else "#8a4b00"
+    return (
         f'<g class="handle {kind}" data-row="{row}" transform="translate({x:.1f} {y:.1f})" tabindex="0" '
-        f'aria-label="Row {row + 1} of P. Arrow keys move it, and Delete removes it.">'
-        f'<circle r="9"/>{_text(0, 4, str(row + 1))}</g>'
+        f'data-foot="{dx:.1f} {dy:.1f}" aria-label="Row {row + 1} of P. Arrow keys move it, and Delete removes it.">'
+        f'<circle r="{_RADIUS}" fill="{fill}"/><g color="white" font-weight="600">{_text(0, 4, str(row + 1))}</g></g>'
     )
-    return lines + _shape("polyline", "normal", np.array([[0, 0], [x, y]])), handle
 
 # %% ../../nbs/internals/widget/svg.ipynb #91710a31
 def template_picture(P: Array, redundant: Array, extent: float, plane: Sequence[int]) -> str:
@@ -191,11 +250,13 @@ def template_picture(P: Array, redundant: Array, extent: float, plane: Sequence[
     body += _shape("polygon", "theta", _cut(P if len(plane) > 1 else np.vstack([P, [0, 0.2]]), 2 * HALF))
     for (x, y), k in zip([(HALF - 10, 14), (12, 12 - HALF)], plane, strict=False):
         body += _text(x, y, f"θ{k + 1}")
+    feet = invert_row(P)
+    rows = np.flatnonzero(np.isfinite(feet).all(axis=1) & feet.any(axis=1) & (len(plane) > 1))
+    held = feet[rows] * np.minimum(1, _EDGE / np.abs(feet[rows]).max(axis=1, keepdims=True))
     handles = ""
-    for row, foot in enumerate(invert_row(P)):
-        if len(plane) > 1 and np.isfinite(foot).all() and foot.any():
-            lines, handle = _row_picture(row, foot, redundant[row])
-            body += lines
-            handles += handle
+    for row, foot, place in zip(rows, held, _apart(held), strict=True):
+        kind = "row spare" if redundant[row] else "row"
+        body += _facet_lines(feet[row], kind) + _shape("polyline", "normal", np.array([[0, 0], foot, place]))
+        handles += _handle(row, kind, foot, place)
     centered = f'<g class="plane" transform="translate({HALF} {HALF})">{body}{handles}</g>'
     return svg_element(2 * HALF, 2 * HALF, "The template", centered)

@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 from traitlets import TraitError
 
 from .._common.arguments import Array
+from .._common.capacity import MAX_LOG_STATES
 from .._proof.arguments import check_problem
-from .._widget.choices import FREE, ITERATIONS, METHODS, Choice, Outcome
-from .._widget.editor import FREE_SHAPE, Editor, make_button
-from .._widget.rows import as_text, read_rows
-from .._widget.screen import Screen, View
+from .._widget.choices import FREE, ITERATIONS, METHODS, Choice, Outcome, as_text, read_rows
+from .._widget.live import FREE_SHAPE, Editor, Screen, View, make_button
 from ..errors import InvalidInput
 from ..plants import paper_example
 from ..problem import Problem
@@ -111,6 +110,11 @@ class Explorer(widgets.VBox):
         self._is_example = problem is None
         self._problem = paper_example() if problem is None else problem
         check_problem(self._problem)
+        if self._problem.n > MAX_LOG_STATES:
+            raise InvalidInput(
+                f"The explorer takes up to {MAX_LOG_STATES} states, and this plant has {self._problem.n}. "
+                "Use set_for with a gain of your own."
+            )
         self._pinned: Outcome | None = None
         self.controls = _controls(self._problem, self._is_example)
         self._editor = Editor(self._problem, self._plane())

@@ -39,3 +39,40 @@ if (location.protocol === "file:") {
         })
       : fetchFile(url, ...options);
 }
+
+// Search. A user's pages come before the internals; then a match in a heading before one in the text or the code, and
+// the whole phrase before its scattered words. The fuzzy search that smalldocs brings is left to catch misspellings.
+if (window.Fuse) {
+  const folded = (text) => text.toLowerCase().replace(/[-–\s]+/g, " ");
+  const isInternal = (entry) => entry.href.startsWith("internals/");
+  const SNIPPET_LEAD = 50; // Characters before the match
+
+  window.Fuse = class extends window.Fuse {
+    constructor(entries, options) {
+      super(entries, options);
+      this.entries = entries;
+    }
+
+    search(query, { limit }) {
+      const stems = folded(query).trim().split(" ").map((word) => word.replace(/(?<=\w{3})s$/, ""));
+      const words = stems.map((stem) => stem.replace(/[^\w]/g, "\\$&"));
+      const starting = (pattern) => new RegExp(`(?<![a-z])${pattern}`);
+      const [phrase, each] = [starting(words.join("\\w* ")), words.map(starting)];
+      const score = (entry) => {
+        const [heading, text, code] = [entry.section || entry.title, entry.text, entry.code].map(folded);
+        const all = `${folded(entry.title)} ${heading} ${text} ${code}`;
+        if (!each.every((word) => word.test(all))) return 0;
+        const inHeading = phrase.test(heading) ? 4 + query.length / heading.length : 0;
+        return 1 + inHeading + 2 * phrase.test(text) + each.every((word) => word.test(`${heading} ${text}`));
+      };
+      const excerpt = (entry) => {
+        const start = entry.text.lastIndexOf(" ", folded(entry.text).search(phrase) - SNIPPET_LEAD);
+        return start > 0 ? { ...entry, text: `…${entry.text.slice(start + 1)}` } : entry;
+      };
+      const scored = this.entries.map((item) => ({ item, score: score(item) })).filter((hit) => hit.score);
+      const hits = scored.length ? scored.sort((a, b) => b.score - a.score) : super.search(query, { limit: 5 * limit });
+      hits.sort((a, b) => isInternal(a.item) - isInternal(b.item));
+      return hits.slice(0, limit).map(({ item }) => ({ item: excerpt(item) }));
+    }
+  };
+}
