@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from ._common.arguments import Array
 from ._common.display import Summary
+from ._files.certified import Certified
 from ._filter.conditions import Conditions, law_input
 from ._filter.envelope import Envelope
 from ._filter.tracker import Tracker, outside_error
-from ._proof.certified import Certified
 from .data import Data
 
 # %% auto #0

@@ -13,10 +13,10 @@ import numpy as np
 from ._common.activity import working
 from ._common.arguments import Array
 from ._common.display import Summary, percent
+from ._files.certified import Certified
 from ._filter.misses import miss_directions, signed_misses
 from ._filter.other_logs import as_recorded, steps_of
 from ._identify.regression import all_regressors
-from ._proof.certified import Certified
 from .data import Data
 from .problem import Problem
 

@@ -21,8 +21,8 @@ from ._files.result_text import logged_states, summary_of
 from ._files.store import load_result, save_result
 from ._filter.c_export import export_c
 from ._filter.pairs import safe_pairs
+from ._problem.candidates import as_law, check_problem
 from ._problem.limits import as_set
-from ._proof.arguments import as_law, check_problem
 from .certificate import Certificate, certify
 from .controller import Controller
 from .data import Data

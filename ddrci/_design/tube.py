@@ -19,7 +19,7 @@ from .closed_loop import ClosedLoop
 from .reachable import unit_length
 from .._geometry.lp import maximize_each, optimal_bases
 from .._geometry.vertices import one_of_each_pair
-from .._proof.arguments import LinearLaw
+from .._proof.core_problem import LinearLaw
 from .._proof.deviation import model_deviation
 from ..errors import SolverFailure
 from ..models import ModelSet

@@ -27,7 +27,7 @@ from ddrci._design.setting import (
 )
 from .._geometry.lp import maximize_each
 from .._geometry.volume import estimated_volume
-from .._proof.arguments import LinearLaw
+from .._proof.core_problem import LinearLaw
 from .._proof.deviation import model_deviation
 from ..polytope import Polytope
 

@@ -18,8 +18,8 @@ from .._common.capacity import MAX_LOG_STATES
 from .canvas import LEGEND_STYLE, LIMIT_STYLE, Canvas, make_panels, stacked_panels
 from .outlines import input_ends, limit_outline, safe_rates, shadow_outline, slice_of, visible_limits
 from .runs import closed_loop_runs, filtered_run
+from .._files.certified import Certified
 from .._files.result_text import share_of_limits
-from .._proof.certified import Certified
 from ..plants import Plant
 from ..problem import Problem
 

@@ -12,12 +12,12 @@ import numpy as np
 from .._common.arguments import Array, as_count
 from .._common.capacity import MAX_VERTEX_STATES
 from .outlines import furthest_vertices
+from .._files.certified import Certified
 from .._filter.conditions import Conditions
 from .._filter.envelope import Envelope
 from .._filter.nearest import Planes, nearest_exact
 from .._problem.lowering import whole_models
 from .._problem.statement import extents
-from .._proof.certified import Certified
 from .._proof.model_set import ModelSet
 from ..errors import InvalidInput
 from ..plants import Plant

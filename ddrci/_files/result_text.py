@@ -14,8 +14,8 @@ import numpy as np
 from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
 from .._common.display import format_ends, percent
-from .._proof.arguments import LinearLaw
-from .._proof.certified import Certified
+from .certified import Certified
+from .._proof.core_problem import LinearLaw
 from .._proof.levels import Rows, own_rows
 from .._proof.model_set import change_of_point
 from ..certificate import Certificate, certify

@@ -18,6 +18,7 @@ import numpy as np
 from .._common.activity import working
 from .._common.arguments import Array
 from .._files.atomic import draft_file, write_bytes
+from .._files.certified import Certified
 from .c_rounding import PRECISIONS, Precision, with_margins, with_room
 from .c_tables import Sizes, Tables, c_sizes, c_tables
 from .c_work import AVR, CORTEX_M4F, in_seconds, stack_bytes, state_bytes, timing
@@ -26,7 +27,6 @@ from .envelope import Envelope
 from .misses import GATE, LEAP, LEAST_JUMP, MOST_DISTRUSTED
 from .realtime import RealTimeSearch, as_approach_rate, cone_law
 from .tracker import startup_steps
-from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem

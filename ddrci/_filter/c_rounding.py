@@ -12,13 +12,13 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._common.display import rounded_up
+from .._files.certified import Certified
 from .c_tables import Tables, c_tables
 from .conditions import Conditions
 from .envelope import Envelope
 from .projection import TOLERANCE
 from .realtime import PASSES
 from .trimming import trimmed_set
-from .._proof.certified import Certified
 from ..errors import Error, InvalidInput
 
 # %% auto #0

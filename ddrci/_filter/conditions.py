@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arguments import Array
+from .._files.certified import Certified
 from .._problem.limits import unit_rows
-from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..polytope import Polytope
 

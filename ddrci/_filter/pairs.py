@@ -12,12 +12,12 @@ import numpy as np
 
 from .._common.activity import Activity, working
 from .._common.arguments import Array
+from .._files.certified import Certified
 from .conditions import Conditions
 from .envelope import Envelope
 from .nearest import exact_planes
 from .._geometry.coefficients import CoefficientSet
 from .._geometry.lp import solve_lp
-from .._proof.certified import Certified
 from ..errors import InvalidInput, SolverFailure
 from ..models import ModelSet
 from ..polytope import Polytope

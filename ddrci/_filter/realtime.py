@@ -14,11 +14,11 @@ from scipy.spatial import ConvexHull, QhullError
 
 from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
+from .._files.certified import Certified
 from .conditions import Conditions, clipped, largest
 from .envelope import Envelope
 from .projection import TOLERANCE, project
 from .._geometry.vertices import most_vertices
-from .._proof.certified import Certified
 from ..errors import InvalidInput
 from ..laws import VertexLaw
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._common.arguments import Array
 from .conditions import Conditions
-from .._proof.arguments import LinearLaw
+from .._proof.core_problem import LinearLaw
 from .._proof.deviation import model_deviation
 from .._proof.levels import Rows
 from ..models import ModelSet

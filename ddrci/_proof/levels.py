@@ -17,7 +17,7 @@ from .._geometry.accurate import EPSILON, product, slack
 from .._geometry.frame import Frame, rounding_of_rows
 from .._geometry.lp import nonnegative_fit
 from .._problem.limits import strictly_inside
-from .arguments import LinearLaw
+from .core_problem import LinearLaw
 from ..errors import InvalidInput
 from ..laws import VertexLaw
 from ..models import ModelSet

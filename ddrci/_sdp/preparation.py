@@ -16,8 +16,8 @@ from scipy.linalg import block_diag
 from .._common.arguments import Array
 from .._common.capacity import require_memory
 from .._geometry.vertices import most_vertices, one_of_each_pair
+from .._problem.candidates import as_template, check_problem
 from .._problem.limits import as_slabs
-from .._proof.arguments import as_template, check_problem
 from ..data import Data
 from ..errors import InvalidInput
 from ..lmi.uncertainty import data_slabs

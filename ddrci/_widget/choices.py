@@ -17,8 +17,8 @@ from scipy.linalg import qr
 
 from .._common.arguments import Array, as_array, as_columns
 from .._common.progress import ProgressOption
+from .._problem.candidates import as_template
 from .._problem.limits import unit_rows
-from .._proof.arguments import as_template
 from ..errors import Error, Infeasible, InvalidInput
 from ..exact.largest import largest_set
 from ..exact.solve import solve

@@ -16,7 +16,7 @@ from .._common.arguments import Array
 from .._common.display import html_text
 from .._drawing.runs import closed_loop_runs
 from .._files.result_text import printed_law
-from .._proof.arguments import as_template
+from .._problem.candidates import as_template
 from ddrci._widget.choices import (
     FREE,
     METHODS,

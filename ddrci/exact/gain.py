@@ -16,8 +16,8 @@ from .._common.capacity import require_memory
 from .._common.progress import Progress, ProgressOption
 from .._design.gain_lp import BestGain, best_gain
 from .._design.setting import MARGIN, Setting
+from .._problem.candidates import check_problem
 from .._problem.limits import as_set, strictly_inside, unit_rows
-from .._proof.arguments import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem

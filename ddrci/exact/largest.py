@@ -18,7 +18,7 @@ from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
 from .._design.given_gain import ON_THE_CIRCLE, slowest_pole
 from .._design.outer_bound import MAX_EXACT_STATES, OuterBound, Vanished
 from .._design.setting import MARGIN
-from .._proof.arguments import check_problem
+from .._problem.candidates import check_problem
 from ..errors import Infeasible, InvalidInput, SolverFailure
 from .solve import solve
 from ..laws import VertexLaw

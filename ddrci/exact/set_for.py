@@ -32,7 +32,7 @@ from .._design.reachable import Reachable
 from .._design.setting import FACET_CAP, MARGIN, Design, Incumbent, Setting
 from .._design.tube import MAX_LISTED_STATES
 from .._design.vertex_free import vertex_free_set
-from .._proof.arguments import check_problem
+from .._problem.candidates import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem

@@ -32,7 +32,7 @@ from .._design.setting import MARGIN
 from .._design.tube import MAX_LISTED_STATES
 from .._geometry.vertices import one_of_each_pair
 from .._geometry.volume import unit_rays
-from .._proof.arguments import check_problem
+from .._problem.candidates import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..problem import Problem
 from ..result import Result

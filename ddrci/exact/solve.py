@@ -17,7 +17,7 @@ from .._design.no_set import no_set_error
 from .._design.setting import Setting
 from .._design.shapes import TemplateImage
 from .._design.starts import best_image
-from .._proof.arguments import as_template, check_problem
+from .._problem.candidates import as_template, check_problem
 from ..errors import InvalidInput
 from ..problem import Problem
 from ..result import Result

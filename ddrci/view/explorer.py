@@ -15,7 +15,7 @@ from traitlets import TraitError
 
 from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_STATES
-from .._proof.arguments import check_problem
+from .._problem.candidates import check_problem
 from .._widget.choices import FREE, ITERATIONS, METHODS, Choice, Outcome, as_text, read_rows
 from .._widget.live import FREE_SHAPE, Editor, Screen, View, make_button
 from ..errors import InvalidInput

@@ -20,8 +20,8 @@ from .._drawing.canvas import make_panels, picked_states
 from .._drawing.outlines import trace_rim
 from .._drawing.runs import simulated_models
 from .._identify.regression import unknown_count
+from .._problem.candidates import check_problem
 from .._problem.lowering import whole_models
-from .._proof.arguments import check_problem
 from .._proof.model_set import change_of_point
 from ..data import Data
 from ..errors import Infeasible, InvalidInput, NotInformative
