@@ -39,7 +39,8 @@ def _run(arguments: Namespace) -> _Ending:
     with working(f"ddrci {arguments.command}", progress=not arguments.quiet):
         outcome = getattr(commands, f"run_{arguments.command}")(arguments)
         files, complete = output.write_outputs(outcome, arguments)
-    text = f"{outcome.text}\nWrote {', '.join(files)}" if files else outcome.text
+    wrote = [f"Wrote {', '.join(files)}"] if files else []
+    text = "\n".join([outcome.text, *wrote, *outcome.fields.get("timing", ())])
     refuted = outcome.replay is not None and not outcome.replay.holds
     return _Ending(3 if refuted else 0 if complete else 5, text, {**outcome.fields, "files": files})
 

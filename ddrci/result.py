@@ -160,9 +160,17 @@ class Result(Summary, Frozen):
         "The pairs (x, u) from which the plant stays in the set, as a constraint for your own optimiser."
         return safe_pairs(self)
 
-    def export_c(self, path: str | PathLike[str], *, precision: str = "double") -> None:
-        "Write the law and the filter as C99, in `path` and a header beside it. `precision` may be 'float'."
-        export_c(self, path, precision)
+    def export_c(
+        self,
+        path: str | PathLike[str],
+        *,
+        precision: str = "double",  # Or "float"
+        approach_rate: float | None = None,  # As for `SafetyFilter`
+        self_test: bool = False,  # Whether to add a function that checks the code on the target
+        sketch: bool = False,  # Whether to write an Arduino sketch too, which runs that test
+    ) -> None:
+        "Write the law and the filter as C99, in `path` and a header beside it, which says how long a call takes."
+        export_c(self, path, precision, approach_rate=approach_rate, self_test=self_test, sketch=sketch)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         "Draw the set within the state limits, and return the axes. The options are those of `plot_result`."

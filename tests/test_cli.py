@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.io import savemat
+from scipy.signal import lfilter
 
 import ddrci
 from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, experiment
@@ -179,14 +180,14 @@ def test_a_guessed_command_runs_as_printed(run):
 
 def test_the_examples_of_the_help_need_no_file(run, capsys):
     lines = {}
-    for command in ("", "inspect", "verify", "export"):
+    for command in ("", "inspect", "excite", "verify", "export"):
         with pytest.raises(SystemExit):
             main([*command.split(), "--help"])
         text = capsys.readouterr().out
         assert text.splitlines()[2] == "example:"
         lines |= dict.fromkeys(re.findall(r"^  ddrci (.*)", text, re.MULTILINE))
-    assert len(lines) == 5 and all(run(line) for line in lines)
-    assert "ddrci solve demo.csv --state x1=2" in Path("demo.html").read_text()
+    assert len(lines) == 6 and all(run(line) for line in lines)
+    assert "ddrci solve motor.csv --state y=220:380" in Path("motor.html").read_text()
 
 
 def test_a_json_log_and_its_input_shift(run):
@@ -217,10 +218,26 @@ def test_verify_on_another_log(run, capsys):
     assert "BREAKS" in re.search("<h1.*</h1>", Path("r.html").read_text())[0]
 
 
+def test_excite(run):
+    u = np.repeat([0.0, 0.5, 0], 100)
+    y = lfilter([0, 0.3], [1, -0.9], u)
+    np.savetxt("bump.csv", np.c_[y + np.random.default_rng(0).normal(0, 0.01, 300), u], header="y u")
+    line = "excite bump.csv --state y=2 --input u=1 --samples 400"
+    assert run(f"{line} --plot next.png")["files"] == ["next.csv", "next.png"]
+    applied = np.loadtxt("next.csv", delimiter=",", skiprows=1)[:, 1]
+    assert len(applied) == 400 and 1 < np.abs(lfilter([0, 0.3], [1, -0.9], applied)).max() < 2
+    assert "next.csv exists" in run(line, 2)["error"]["message"]
+    assert "would overwrite" in run(f"{line} --save bump.csv", 2)["error"]["message"]
+    assert "ddrci excite bump.csv --state y=" in run("excite bump.csv --save other.csv", 2)["error"]["message"]
+
+
 def test_export(run):
     run(f"{SOLVE} --save r.json")
     assert run("export r.json --c guard.c --mat r.mat")["files"] == ["r.mat", "guard.c", "guard.h"]
     assert "guard_filter" in Path("guard.h").read_text()
+    output = run("export r.json --c uno.c --precision float --approach-rate 0.15 --sketch")
+    assert output["files"] == ["uno.c", "uno.h", "uno.ino"] and all(map(os.path.exists, output["files"]))
+    assert output["timing"] and "uno_self_test" in Path("uno.h").read_text() and "0.15" in Path("uno.h").read_text()
     os.rename("r.json", "kept.h")
     assert "would overwrite" in run("export kept.h --c kept.c", 2)["error"]["message"]
 
@@ -275,6 +292,7 @@ def test_inspect_lists_unknown_columns(run):
         ("solve --plant log.csv", 2, "cannot be read as a plant"),
         ("solve --plant cart.json --every 2", 2, "--every is for a log"),
         (f"{SOLVE} --precision float", 2, "--c"),
+        (f"{SOLVE} --c g.c --approach-rate 2", 2, "--approach-rate"),
         ("export r.json", 2, "Say what to write"),
         ("verify r.json --rows 5:", 2, "Add --log"),
         (SOLVE.replace("speed=2", "sped=2"), 2, "1: speed"),

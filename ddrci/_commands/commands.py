@@ -29,8 +29,8 @@ from ddrci._commands.options import (
     typed_command,
     without_flags,
 )
-from .output import Outcome, inspected, listed, replayed, solved
-from .problems import is_plant, log_of, log_options, plant_problem, reading_form
+from .output import Outcome, designed, inspected, listed, replayed, solved
+from .problems import column_limits, is_plant, log_of, log_options, plant_problem, reading_form
 from .values import parse_matrix
 from .._common.arguments import Array
 from .._common.display import TextTable, format_ends
@@ -40,6 +40,7 @@ from .._readers.columns import guess_columns, list_columns
 from .._readers.formats import open_tables
 from .._readers.tables import NoSuchColumn, Table
 from ..errors import Infeasible, InvalidInput
+from ..io.experiment import design_experiment
 from ..io.inspection import Inspection
 from ..plants import paper_example
 from ..problem import Problem
@@ -47,7 +48,7 @@ from ..result import Result
 from ..templates import paper_template, regular_template
 
 # %% auto #0
-__all__ = ['run_inspect', 'run_solve', 'run_demo', 'run_verify', 'run_export']
+__all__ = ['run_inspect', 'run_solve', 'run_demo', 'run_excite', 'run_verify', 'run_export']
 
 # %% ../../nbs/internals/commands/commands.ipynb #20c1bea6
 def _method(arguments: Namespace) -> str:
@@ -140,7 +141,7 @@ def _suggestion(arguments: Namespace, ranges: dict[str, _Ranges], guessed: str) 
             value = f"{_column_for(name)}={':'.join(format_ends(low, high))}"
             words += [f"--{kind}={value}"] if value.startswith("-") else [f"--{kind}", value]
     words += [] if ranges["input"] else ["--input", "none"]
-    command = typed_command(["solve", *words, "--auto"])
+    command = typed_command(["excite", *words] if arguments.command == "excite" else ["solve", *words, "--auto"])
     return f"A guess, with {guessed}. Check it, and put in your own limits:\n  {command}"
 
 # %% ../../nbs/internals/commands/commands.ipynb #7465e7f9
@@ -259,6 +260,13 @@ def run_solve(arguments: Namespace) -> Outcome:
 
 def run_demo(arguments: Namespace) -> Outcome:
     return solved(_in_time(arguments, partial(_design, arguments, paper_example(arguments.seed), paper_template())))
+
+# %% ../../nbs/internals/commands/commands.ipynb #f91a1370
+def run_excite(arguments: Namespace) -> Outcome:
+    _check_columns(arguments)
+    log = log_of(arguments)
+    limits = (column_limits(arguments, log, kind) for kind in ("state", "input"))
+    return designed(design_experiment(log.data, *limits, samples=arguments.samples, seed=arguments.seed))
 
 # %% ../../nbs/internals/commands/commands.ipynb #7fe6bf62
 def _replayed(arguments: Namespace, result: Result) -> Outcome:

@@ -146,7 +146,7 @@ def _output_options(parser: ArgumentParser, command: str) -> None:
     figure = "ddrci-demo.png" if command == "demo" else None
     add("--plot", metavar="FILE", default=figure, help="save a figure as .png, .pdf or .svg")
     if command == "excite":
-        add("--save", "--output", "-o", metavar="FILE", default="next.csv", help="the input; next.csv unless given")
+        add("--save", "--output", "-o", metavar="FILE", help="the input to apply, as CSV; next.csv unless given")
     elif command != "inspect":
         add("--save", "--output", "-o", metavar="FILE", help="save the result as JSON, for `ddrci verify`")
         add("--report", metavar="FILE", help="write one HTML page for a colleague, with the verdict and pictures")
@@ -154,21 +154,24 @@ def _output_options(parser: ArgumentParser, command: str) -> None:
         _c_options(parser)
 
 
-C_OPTIONS = ("precision",)
+C_OPTIONS = ("precision", "approach_rate", "self_test", "sketch")
 
 
 def _c_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("C code").add_argument
     add("--c", metavar="FILE", help="export the law and the filter: guard.c also writes guard.h")
     add("--precision", choices=("double", "float"), help="double unless given")
+    add("--approach-rate", type=float, metavar="SHARE", help="of the distance to the set's edge that a step may use up")
+    add("--self-test", action="store_true", default=None, help="add a function that checks the code on the target")
+    add("--sketch", action="store_true", default=None, help="also write an Arduino sketch, which runs the self-test")
 
 # %% ../../nbs/internals/commands/options.ipynb #0e25aa91
 _EXIT_CODES = """exit codes:
   0 done   2 bad input   3 no set found, not certified, or refuted by --log
   4 solver failure   5 done, but a file could not be written   130 interrupted"""
 _FIRST_STEPS = """example:
-  ddrci demo --save-log demo.csv
-  ddrci solve demo.csv --state x1=2 --state x2=2 --input u1=2 --auto --save demo.json --report demo.html"""
+  ddrci demo --save-log motor.csv
+  ddrci solve motor.csv --state y=220:380 --input u=1.45:2.7 --auto --save motor.json --report motor.html"""
 
 
 class _Command(NamedTuple):
@@ -178,11 +181,18 @@ class _Command(NamedTuple):
 
 
 _COMMANDS = {
-    "demo": _Command("Solve the paper's example, and save ddrci-demo.png.", "", "--save-log demo.csv"),
-    "inspect": _Command("Report what a log shows, and suggest a command that solves it.", "LOG... ", "demo.csv"),
+    "demo": _Command("Solve the paper's example, and save ddrci-demo.png.", "", "--save-log motor.csv"),
+    "inspect": _Command("Report what a log shows, and suggest a command to solve it.", "LOG... ", "motor.csv --offset"),
     "solve": _Command("Find a certified set and its law, from a log or a known plant.", "(LOG... | --plant FILE) ", ""),
-    "verify": _Command("Certify a saved result again, or try it on another log.", "FILE ", "demo.json --log demo.csv"),
-    "export": _Command("Write a saved result as C, for MATLAB, or as a report.", "FILE ", "demo.json --c guard.c"),
+    "excite": _Command(
+        "Design the next experiment from any log, and write its input.",
+        "LOG... ",
+        "motor.csv --state y=220:380 --input u=1.45:2.7 --save next.csv --plot next.png",
+    ),
+    "verify": _Command(
+        "Certify a saved result again, or try it on another log.", "FILE ", "motor.json --log motor.csv"
+    ),
+    "export": _Command("Write a saved result as C, for MATLAB, or as a report.", "FILE ", "motor.json --c guard.c"),
 }
 
 # %% ../../nbs/internals/commands/options.ipynb #caac9183
@@ -195,8 +205,8 @@ def _add_arguments(parser: ArgumentParser, command: str) -> None:
         about = "CSV, TSV, text, JSON, .lvm, .xlsx, .mat or .npz; several are joined"
         add("logs", nargs="*" if command == "solve" else "+", metavar="LOG", help=about)
     if command == "demo":
-        add("--seed", type=int, default=0, help="picks the simulated log")
-        add("--save-log", metavar="FILE", help="write a longer log of this plant as CSV, to try the other commands on")
+        add("--seed", type=int, default=0, help="picks the simulated logs")
+        add("--save-log", metavar="FILE", help="also write a simulated motor's log, to try the other commands on")
     if command == "verify":
         about = "replay the result on this log, whose columns are found by their names unless given; repeatable"
         add("--log", dest="logs", action="append", default=[], metavar="LOG", help=about)
@@ -247,12 +257,12 @@ _RULES = [
     (rf"`({_KEYWORDS})`", r"--\1"),
     (r"\boperating_point(=\(x, u\))?", "--operating-point"),
     (r"(?<![\w-])(max_facets|time_limit)\b", r"--\1"),
-    (r"--(max|time|input|approach)_", r"--\1-"),
     (r"\b(state|input|parameter|exogenous)_limits\b", r"the --\1 limits"),
     (r"\b(joint|rate)_limits\b", r"--\1-limit"),
     (r"`solve\(problem\)`(?! finds one, as)", "`ddrci solve` without --gain"),
     (r"`solve\(problem\)` finds one, as its result's `.K`", "`ddrci solve` without --gain finds one"),
     (rf"^({_KEYWORDS}|K|P) (?=is |must |multiplies |has shape)", r"--\1 "),
+    (r"--(max|time|input|approach)_", r"--\1-"),
     (r"^--K ", "--gain "),
     (r"`solve`|\bddrci\.solve\b", "--method solve"),
     (r"`?\blargest_set\b`?", "--method largest"),
@@ -282,7 +292,7 @@ def typed_command(words: Iterable[str]) -> str:
     return " ".join(["ddrci", *map(_quoted, words)])
 
 # %% ../../nbs/internals/commands/options.ipynb #20e00699
-_SWITCHES = ("--auto", "--offset", "--no-offset", "--json", "--quiet")
+_SWITCHES = ("--auto", "--offset", "--no-offset", "--json", "--quiet", "--self-test", "--sketch")
 OUTPUT_FLAGS = ("-o", *map(flag_of, ("json", "quiet", "save", "output", "report", "mat", "plot", "c", *C_OPTIONS)))
 CHOICE_FLAGS = ("--auto", "--every", "--memory", "--offset", "--no-offset", "--margin")
 

@@ -25,14 +25,16 @@ from .._common.display import TextTable
 from .._files.atomic import draft_file, write_bytes
 from .._files.result_text import all_notes, assumed, covered, verdict_of
 from .._files.store import describe_result
+from .._filter.c_export import export_c
+from .._filter.realtime import as_approach_rate
 from ..errors import Error, InvalidInput
+from ..io.experiment import Experiment
 from ..io.inspection import Inspection
-from ..plants import plant
 from ..replay import Replay
 from ..result import Result
 
 # %% auto #0
-__all__ = ['Outcome', 'solved', 'replayed', 'listed', 'inspected', 'check_outputs', 'write_outputs']
+__all__ = ['Outcome', 'solved', 'replayed', 'designed', 'listed', 'inspected', 'check_outputs', 'write_outputs']
 
 # %% ../../nbs/internals/commands/output.ipynb #cd374a10
 class Outcome(NamedTuple):
@@ -78,6 +80,11 @@ def replayed(result: Result, replay: Replay) -> Outcome:
     return Outcome(text, _result_fields(result) | {"replay": fields}, replay, result, replay)
 
 # %% ../../nbs/internals/commands/output.ipynb #6498be1f
+def designed(experiment: Experiment) -> Outcome:
+    fields = {name: getattr(experiment, name) for name in ("inputs", "predicted", "rest_input", "notes")}
+    return Outcome(in_flags(repr(experiment)), fields, experiment)
+
+
 def listed(source: str, columns: list[tuple[str, str]], suggestion: str) -> Outcome:
     fields = [{"name": re.sub(r"^\d+: ", "", label), "content": content} for label, content in columns]
     text = f"{TextTable(f'Columns of {source}', columns)!r}\n{suggestion}"
@@ -110,9 +117,10 @@ def _outputs(arguments: Namespace) -> dict[str, str]:
     return {name: path for name in _ENDINGS if (path := getattr(arguments, name, None)) is not None}
 
 
-def _files(name: str, path: str) -> list[str]:
+def _files(name: str, path: str, arguments: Namespace) -> list[str]:
     "The files that one option writes."
-    return [path, os.path.splitext(path)[0] + ".h"] if name == "c" else [path]
+    beside = [".h"] + [".ino"] * bool(arguments.sketch) if name == "c" else []
+    return [path, *(os.path.splitext(path)[0] + ending for ending in beside)]
 
 
 def _same(one: str, other: str) -> bool:
@@ -126,9 +134,14 @@ def check_outputs(arguments: Namespace) -> None:
     for name in C_OPTIONS:
         if given.get(name) is not None and not given["c"]:
             raise InvalidInput(f"{flag_of(name)} is for the C code. Add --c guard.c, or leave it out.")
+    as_approach_rate(given.get("approach_rate"))
+    if given.get("command") == "excite" and arguments.save is None:
+        arguments.save = "next.csv"
+        if os.path.exists(arguments.save):
+            raise InvalidInput("next.csv exists. Give --save with another name, or with that one to replace it.")
     for name, path in _outputs(arguments).items():
         option = f"{flag_of(name)} {path}"
-        for file in _files(name, path):
+        for file in _files(name, path, arguments):
             with draft_file(file):
                 if any(_same(file, other) for other in taken):
                     raise InvalidInput(f"{option} would overwrite another file of this command. Choose another name.")
@@ -147,16 +160,17 @@ def _save_figure(subject: Any, path: str) -> None:
     draw = partial(subject.plot, runs=True) if with_runs else subject.plot
     write_bytes(path, picture(draw, Path(path).suffix[1:].lower()))
 
+# %% ../../nbs/internals/commands/output.ipynb #4dce1741
+def _motor_log(seed: int) -> bytes:
+    rng = np.random.default_rng(seed + 1)
+    volts = np.repeat(np.resize([2.7, 1.45], 150), rng.integers(1, 16, 150))[:800]
+    lines, speed = ["t,u,y"], 300.0
+    for row, level in enumerate(volts):
+        lines.append(f"{0.02 * row:.2f},{level},{speed:.2f}")
+        speed = 0.75 * speed + 29 * level + 15 + rng.uniform(-8, 8)
+    return "\n".join([*lines, ""]).encode()
+
 # %% ../../nbs/internals/commands/output.ipynb #5f796e90
-_DEMO_ROWS = 300  # The paper's 20 are too few to estimate a bound from
-
-
-def _demo_log(seed: int) -> bytes:
-    data = plant("double_integrator").experiment(seed, _DEMO_ROWS)
-    rows = (",".join(f"{value:.6f}" for value in row) for row in np.vstack([data.X, data.U]).T)
-    return "\n".join(["x1,x2,u1", *rows, ""]).encode()
-
-
 def _write(outcome: Outcome, name: str, path: str, arguments: Namespace) -> None:
     kept = outcome.result or outcome.subject
     if name in ("plot", "report"):
@@ -166,11 +180,12 @@ def _write(outcome: Outcome, name: str, path: str, arguments: Namespace) -> None
     elif name == "report":
         kept.report(path, replay=outcome.replay, command=typed_command(arguments.words))
     elif name == "c":
-        kept.export_c(path, **{key: value for key in C_OPTIONS if (value := getattr(arguments, key)) is not None})
+        options = {key: value for key in C_OPTIONS if (value := getattr(arguments, key)) is not None}
+        outcome.fields["timing"] = export_c(kept, path, **options).timing
     elif name == "mat":
         kept.export_mat(path)
     elif name == "save_log":
-        write_bytes(path, _demo_log(arguments.seed))
+        write_bytes(path, _motor_log(arguments.seed))
     else:
         kept.save(path)
 
@@ -193,4 +208,4 @@ def write_outputs(outcome: Outcome, arguments: Namespace) -> tuple[list[str], bo
         with suppress(Error):
             outcome.result.save(spare)
             written["save"] = spare
-    return [file for name, path in written.items() for file in _files(name, path)], complete
+    return [file for name, path in written.items() for file in _files(name, path, arguments)], complete

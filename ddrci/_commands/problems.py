@@ -137,30 +137,24 @@ def log_of(arguments: Namespace) -> Log:
     log.warn()
     return log
 
-# %% ../../nbs/internals/commands/problem_options.ipynb #924e959f
-def _column_limits(arguments: Namespace, kind: str, signals: _Signals) -> Any:
+# %% ../../nbs/internals/commands/problem_options.ipynb #42d31933
+def column_limits(arguments: Namespace, log: Log, kind: str) -> Any:
+    "The limits of one kind of column."
     texts = _column_texts(arguments, kind)
     for text in (text for text in texts if kind in ("parameter", "exogenous") and column_of(text) == text):
         raise InvalidInput(f"--{kind} {text} needs the range that it has in use. Write --{kind} {text}=LOW:HIGH.")
+    data, k = log.data, list(COLUMN_OPTIONS).index(kind)
+    sizes = [data.n, data.m, len(data.parameters), len(data.exogenous)]
+    signals = _Signals(log.names, log.groups).part(sum(sizes[:k]), sum(sizes[: k + 1]))
     return _limits(f"--{kind}", [f"{text}=" if column_of(text) == text else text for text in texts], signals)
-
-# %% ../../nbs/internals/commands/problem_options.ipynb #f3ccf85a
-def column_limits(arguments: Namespace, log: Log) -> dict[str, Any]:
-    "The limits of each kind of column, under their keywords."
-    data = log.data
-    signals = _Signals(log.names, log.groups)
-    ends = np.cumsum([0, data.n, data.m, len(data.parameters), len(data.exogenous)]).tolist()
-    return {
-        f"{kind}_limits": _column_limits(arguments, kind, signals.part(ends[k], ends[k + 1]))
-        for k, kind in enumerate(COLUMN_OPTIONS)
-    }
 
 
 def log_options(arguments: Namespace, log: Log) -> dict[str, Any]:
     "The keywords of `Problem` for the limits and the disturbance."
     n, m = log.data.n, log.data.m
     signals = _Signals(log.names, log.groups)
-    options = column_limits(arguments, log) | _further_limits(arguments, signals.part(0, n + m), n, {})
+    options = {f"{kind}_limits": column_limits(arguments, log, kind) for kind in COLUMN_OPTIONS}
+    options |= _further_limits(arguments, signals.part(0, n + m), n, {})
     return options | {"disturbance": _disturbance(arguments, signals.part(0, n), {}), "margin": arguments.margin}
 
 # %% ../../nbs/internals/commands/problem_options.ipynb #eee3e81a

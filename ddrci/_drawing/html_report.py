@@ -52,6 +52,7 @@ def _figure(draw: Callable[[], Any], about: str, caption: str) -> str:
     return f'<figure><img alt="{about}" src="{source}"><figcaption>{caption}</figcaption></figure>'
 
 # %% ../../nbs/internals/drawing/html_report.ipynb #1fb124ae
+_MOST_STATES = 8  # The panels of more would be too small on paper
 _PREMISES = """<h2>What must be true of the real plant</h2>
 <p>The check is a proof about models. It holds for the rig only while these assumptions do, and no log can prove
 them.</p>"""
@@ -67,9 +68,10 @@ fit this log, so only another one can test them. A saved result keeps just the s
 def _pictures(result: Reported) -> list[str]:
     problem = result.problem
     caption = _PLAIN if problem.n == problem.measured <= 3 else _SLICED
-    if problem.measured == 1 or problem.memory:
+    if problem.measured == 1 or (problem.memory and problem.measured <= _MOST_STATES):
         caption = _RUN if problem.m else _PLAIN
-    parts = ["<h2>The set</h2>", _figure(partial(draw_result, result), "The set and its limits", caption)]
+    draw = partial(draw_result, result, states=range(_MOST_STATES) if problem.measured > _MOST_STATES else None)
+    parts = ["<h2>The set</h2>", _figure(draw, "The set and its limits", caption)]
     if problem.data is not None:
         figure = _figure(Replay(result, problem.data).plot, "The log against the bound", _OWN_LOG)
         parts += ["<h2>The log against the bound</h2>", figure]
