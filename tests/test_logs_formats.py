@@ -516,6 +516,8 @@ def test_a_nested_file_is_listed_in_a_few_lines(tmp_path):
         ("dcmotor_prbs.csv", ["y"], ["u"]),
         ("tclab_sine.csv", ["T1", "T2"], ["Q1"]),
         ("heater_steps.xlsx", ["2"], ["1"]),
+        ("bldc.mat", ["Sum3", "Switch"], ["Switch2"]),
+        ("qube_pendulum_1.csv", ["theta", "alpha"], ["plant_input"]),
         ("gas_furnace.csv", ["CO2"], ["InputGasRate"]),
     ],
 )

@@ -233,7 +233,7 @@ def test_regular_losses_are_not_taken_for_rounding(one_in, pole):
     rows = np.flatnonzero(np.arange(2000) % one_in)
     with pytest.warns(UserWarning, match="gaps, missing"):
         data = read_log(lag_log(rows / 1000, rows, pole), "y", "u")
-    assert data.T == (np.diff(rows) == 1).sum() and data.sample_time == 0.001
+    assert (np.diff(rows) == 1).sum() == data.T and data.sample_time == 0.001
 
 
 DRAWS = np.random.default_rng(0)

@@ -84,9 +84,9 @@ def _holding_input(responses: list[Response], data: Data, wanted: Array, outputs
 
 # %% ../../nbs/internals/identify/input_design.ipynb #51f89a5a
 _RISEN = 0.63
-_HOLDS = 0.2, 3.0  # In rise times
+_HOLDS = 0.1, 2.0  # In rise times
 _DEFAULT_SAMPLES = 1000, 20_000
-_RISES = 100  # In an experiment of the default length
+_RISES = 60  # In an experiment of the default length
 
 
 def _rise_times(steps: Array) -> Array:
@@ -97,28 +97,37 @@ def _rise_times(steps: Array) -> Array:
 # %% ../../nbs/internals/identify/input_design.ipynb #976e9223
 _FLIP = 0.7  # The chance that an input changes sides from one pulse to the next
 _SIZES = 0.4, 1.6  # Shares of an input's room are drawn from this range, and cut off at 1
+_BLOCKED = 0.25  # Of the size of the opposite pulse
 _SETTLED = 1e-4  # Of a limit's room
 _WORK = 3e7  # Pulses times the samples that each is followed for
 
 
-def _pulses(steps: Array, room: Array, inputs: Polytope, holds: Array, lead_in: int, seed: int) -> Array:
-    "Inputs within `inputs` whose effect stays within `room`, (time, limit). `steps` is (time, limit, input)."
+def _pulses(steps: Array, room: Array, inputs: Polytope, holds: Array, span: range, seed: int) -> Array:
+    "Pulses in `span` whose effect stays within `room`, (time, limit). `steps` is (time, limit, input)."
     rng, (low, high) = np.random.default_rng(seed), inputs.bounds
     samples, room, signal = len(room), room.copy(), np.zeros((len(room), len(low)))
     moving = (np.abs(steps - steps[-1]) @ (high - low) > _SETTLED * room.max(axis=0)).any(axis=1)
     tail = 2 + int(np.flatnonzero(moving).max(initial=0))
     holds = np.maximum(holds, max(1, tail * samples / _WORK))
-    start, upper = lead_in, rng.random(len(low)) < 0.5
-    while start < samples:
-        hold = round(np.exp(rng.uniform(*np.log(holds))))
-        upper ^= rng.random(len(low)) < _FLIP
-        level = np.where(upper, high, low) * np.minimum(rng.uniform(*_SIZES, len(low)), 1)
+    start, upper = span.start, rng.random(len(low)) < 0.5
+
+    def pulse(level: Array, hold: int) -> tuple[float, Array, Array]:
+        "The share of `level` that is allowed, that much of it, and its effect."
         effect = steps[: min(hold + tail, samples - start)] @ level
         effect[hold:] -= effect[:-hold].copy()
-        ahead = room[start : start + len(effect)]
-        excess = max(1, (effect / np.maximum(ahead, 1e-300)).max(initial=0), (inputs.A @ level / inputs.b).max())
-        ahead -= effect / excess
-        signal[start : start + hold] = level / excess
+        ahead = np.maximum(room[start : start + len(effect)], 1e-100)
+        share = 1 / max(1, (effect / ahead).max(initial=0), (inputs.A @ level / inputs.b).max())
+        return share, share * level, share * effect
+
+    while start < span.stop:
+        hold = min(round(np.exp(rng.uniform(*np.log(holds)))), span.stop - start)
+        upper ^= rng.random(len(low)) < _FLIP
+        sizes = np.minimum(rng.uniform(*_SIZES, len(low)), 1)
+        wanted, opposite = (pulse(np.where(side, high, low) * sizes, hold) for side in (upper, ~upper))
+        blocked = wanted[0] < _BLOCKED * opposite[0]
+        _, signal[start : start + hold], effect = opposite if blocked else wanted
+        room[start : start + len(effect)] -= effect
+        upper ^= blocked
         start += hold
     return signal
 
@@ -127,6 +136,8 @@ _USED = 0.85  # Of the room between the rest and each limit
 _STRETCH = 2  # A few rivals show about one standard deviation, so each is moved this much further from the best fit
 _USUAL = 0.99  # The quantile of the errors that is allowed for; the others may be faults of the sensor
 _LEAD_IN = 3  # Rise times at rest before the first pulse, but at most a tenth of the experiment
+_AFTER = 5  # Rise times for which the plant is followed after the end
+_ARRIVED = 0.9  # An output that has gone this share of its way within the log's length does not drift after that
 
 
 class _Rehearsal:
@@ -165,6 +176,8 @@ class _Rehearsal:
         "The outputs, as (time, plant, output), if the input stays as at the start."
         gaps = np.array([_steady(plant, self.data, self.start_input) - self.start for plant in self.plants])
         settling = np.moveaxis([[each.settling(samples) for each in plant] for plant in self.plants], 2, 0)
+        late = min(self.data.T, samples - 1)
+        settling[late:] = np.where(settling[late, 0] > _ARRIVED, settling[late], settling[late:])
         return self.start + settling * gaps
 
 # %% ../../nbs/internals/identify/input_design.ipynb #8579ea16
@@ -195,24 +208,25 @@ def _rest(rig: _Rehearsal, moves: Polytope, alone: Array, steps: Array) -> tuple
 def design_inputs(
     data: Data, state_limits: Polytope, input_limits: Polytope, samples: int | None, seed: int
 ) -> tuple[Array, Array, Array, Array]:
-    "The inputs, the predicted outputs, the doubt about those, and the input that holds the start."
+    "The inputs, the predicted outputs, the band around those, and the input that holds the start."
     _check_log(data)
     rig = _Rehearsal(data, state_limits, input_limits)
     halves = np.ptp(rig.inputs, axis=0) / np.maximum(np.ptp(rig.outputs, axis=0), 1e-300)[:, None]
     rises = _rise_times(rig.steps(min(data.T, _DEFAULT_SAMPLES[1]))[:, 0] * halves)
     samples = samples or int(np.clip(round(_RISES * int(rises.max()), -2), *_DEFAULT_SAMPLES))
-    steps, moves = rig.steps(samples), input_limits & Polytope.box(*rig.inputs)
-    rest, unforced = _rest(rig, moves, rig.left_alone(samples), steps)
+    followed = samples + _AFTER * rises.max()
+    steps, moves = rig.steps(followed), input_limits & Polytope.box(*rig.inputs)
+    rest, unforced = _rest(rig, moves, rig.left_alone(followed), steps)
     signal = _pulses(
-        (state_limits.A @ steps).reshape(samples, -1, data.m),
-        rig.room(unforced).reshape(samples, -1),
+        (state_limits.A @ steps).reshape(followed, -1, data.m),
+        rig.room(unforced).reshape(followed, -1),
         moves - rest,
         np.array([rises.min(), rises.max()]) * _HOLDS,
-        min(_LEAD_IN * rises.max(), samples // 10),
+        range(min(_LEAD_IN * rises.max(), samples // 10), samples - 1),
         seed,
     )
     changes = np.diff(signal, axis=0, prepend=0)
-    outputs = unforced + fftconvolve(steps, changes[:, None, None], axes=0)[:samples].sum(axis=3)
-    outputs = np.concatenate([np.broadcast_to(rig.start, outputs[:1].shape), outputs[:-1]])
-    doubt = np.abs(outputs - outputs[:, :1]).max(axis=1) + rig.error
-    return np.clip(rest + signal, *rig.inputs), outputs[:, 0], doubt, rig.start_input
+    outputs = unforced + fftconvolve(steps, changes[:, None, None], axes=0)[:followed].sum(axis=3)
+    outputs = np.concatenate([np.broadcast_to(rig.start, outputs[:1].shape), outputs[: samples - 1]])
+    band = np.array([outputs.min(axis=1) - rig.error, outputs.max(axis=1) + rig.error])
+    return np.clip(rest + signal[:samples], *rig.inputs), outputs[:, 0], band, rig.start_input

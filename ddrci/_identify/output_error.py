@@ -230,7 +230,9 @@ def _best_and_rivals(record: _Record, output: Array) -> list[_Fit]:
         rivals.append(_refined(record, source.shape, source.delays, again))
     drifting = copy(record)
     drifting.at_rest = False
-    return [best, *rivals, drifting.solve(best.response.shape, best.response.delays, output)]
+    rivals.append(drifting.solve(best.response.shape, best.response.delays, output))
+    pull = best.response.gains * np.ptp(np.vstack(record.inputs), axis=0) ** 2
+    return [best, *(fit for fit in rivals if fit.response.gains @ pull > 0)]
 
 # %% ../../nbs/internals/identify/output_error.ipynb #76b9eecd
 class StandIn(NamedTuple):

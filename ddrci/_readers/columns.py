@@ -63,10 +63,10 @@ def list_columns(table: Table) -> list[tuple[str, str]]:
 # %% ../../nbs/internals/readers/columns.ipynb #47cea3a4
 _ASIDE = re.compile(r"(?i)set.?point|target|desired|error|(?<![a-z])(ref(erence)?|sp|r)(?![a-z])")
 _INPUT_NAMES = (r"^u_?\d*$", r"input|^u(?![a-z])", r"duty|pwm|volt(age|s)\b|heater|pump|valve|torque|cmd|command|^q\d$")
+_OF_A_CONTROLLER = re.compile(r"(?i)control|feed.?forward|saturat|integral")
 _STATE_NAMES = (r"^x_?\d*$", r"^y_?\d*$")
 _MOST_GUESSED = 4  # States; more columns than this are seldom all states
-_LAGS = 3
-_EXCERPT = 5000  # Rows
+_LOOKS = 600  # Roughness is measured over this many steps, so that a fast log does not show only its noise
 
 
 def _signals(table: Table) -> dict[int, Array]:
@@ -84,19 +84,8 @@ def _signals(table: Table) -> dict[int, Array]:
     return signals
 
 
-def _drive(signals: list[Array]) -> Array:
-    "For each signal, how much its past helps to predict the others, less how much theirs helps to predict it."
-    length = min(_EXCERPT, *map(len, signals))
-    rows = np.nan_to_num(np.column_stack([(each - np.nanmean(each))[:length] / np.nanstd(each) for each in signals]))
-    past = np.stack([rows[lag : lag - _LAGS] for lag in range(_LAGS)], axis=2)
-
-    def misfit(known: Array) -> Array:
-        known = known.reshape(len(known), known.shape[1] * _LAGS)
-        errors = rows[_LAGS:] - known @ np.linalg.lstsq(known, rows[_LAGS:], rcond=None)[0]
-        return np.log((errors**2).sum(axis=0) + 1e-12)
-
-    helps = np.array([misfit(np.delete(past, j, axis=1)) for j in range(len(signals))]) - misfit(past)
-    return helps.sum(axis=1) - helps.sum(axis=0)
+def _roughness(values: Array) -> float:
+    return float(np.nanstd(np.diff(values[:: 1 + len(values) // _LOOKS])) / np.nanstd(values))
 
 # %% ../../nbs/internals/readers/columns.ipynb #3e3636ac
 class Guess(NamedTuple):
@@ -124,10 +113,11 @@ def guess_columns(table: Table) -> Guess | None:
         found = ([k for k in signals if re.search(pattern, table.name(k), re.I)] for pattern in patterns)
         return next((each for each in found if 0 < len(each) < len(signals)), [])
 
-    inputs = called(_INPUT_NAMES) or [list(signals)[_drive(list(signals.values())).argmax()]]
+    inputs = called(_INPUT_NAMES) or [max(signals, key=lambda k: _roughness(signals[k]))]
     states = [k for k in called(_STATE_NAMES) if k not in inputs]
     named = bool(states and called(_INPUT_NAMES[:1])) and not all(called((each,)) for each in _STATE_NAMES)
     if not named:
-        states = [k for k in signals if k not in inputs][:_MOST_GUESSED]
+        others = [k for k in signals if k not in inputs]
+        states = ([k for k in others if not _OF_A_CONTROLLER.search(table.name(k))] or others)[:_MOST_GUESSED]
     spans = {k: (_asked_as(table, k), float(np.nanmin(each)), float(np.nanmax(each))) for k, each in signals.items()}
     return Guess([spans[k] for k in states], [spans[k] for k in inputs], named)

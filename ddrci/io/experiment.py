@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common.activity import working
+from .._common.activity import ProgressOption, working
 from .._common.arguments import Array, as_count
 from .._common.display import Summary
 from .._files.atomic import write_bytes
@@ -35,8 +35,9 @@ def design_experiment(
     state_limits: Limits,  # As for `Problem`
     input_limits: Limits,  # Likewise; where one is open, the log's own range is used
     *,
-    samples: int | None = None,  # By default about a hundred rise times, and from 1,000 to 20,000
+    samples: int | None = None,  # By default about sixty rise times, and from 1,000 to 20,000
     seed: int = 0,  # Another seed gives another signal, such as for a second run to verify with
+    progress: ProgressOption = None,  # As for `solve`
 ) -> Experiment:
     "The input to apply next, without feedback, and the outputs that it is predicted to give."
     if not isinstance(data, Data) or not data.m:
@@ -50,7 +51,7 @@ def design_experiment(
         as_limits(state_limits, "state_limits", data.state_names),
         as_limits(input_limits, "input_limits", data.input_names),
     )
-    with working("design the experiment"):
+    with working("design the experiment", progress):
         return Experiment(
             *design_inputs(data, *limits, samples and int(samples), as_count(seed, "seed", 0)), data, *limits
         )
@@ -62,8 +63,8 @@ class Experiment(Summary):
 
     inputs: Array  # (samples, m)
     predicted: Array  # (samples, n); the first row is where the plant should be at rest before the start
-    doubt: Array  # (samples, n); how far off the prediction may be, going by the first log
-    rest_input: Array  # The input that holds the plant at the start
+    band: Array  # (2, samples, n); how low and how high the outputs may be, going by the first log
+    start_input: Array  # The input that holds the plant at the start
     data: Data  # The first log
     state_limits: Polytope
     input_limits: Polytope
@@ -101,9 +102,9 @@ class Experiment(Summary):
         name, times = self._times()
         names = self.data.state_names + self.data.input_names
         panels = make_panels(ax, [(row, 0) for row in range(len(names))], (8, 0.8 + 1.6 * len(names)))
-        for panel, values, doubt in zip(panels, self.predicted.T, self.doubt.T, strict=False):
+        for panel, values, band in zip(panels, self.predicted.T, self.band.T, strict=False):
             panel.plot(times, values, linewidth=1, label="predicted")
-            panel.fill_between(times, values - doubt, values + doubt, alpha=0.3, linewidth=0, label="doubt")
+            panel.fill_between(times, *band.T, alpha=0.3, linewidth=0, label="might be")
         for panel, values in zip(panels[self.data.n :], self.inputs.T, strict=True):
             panel.step(times, values, "C1", where="post", linewidth=1)
         ends = np.hstack([extents(self.state_limits), extents(self.input_limits)]).T
@@ -123,10 +124,10 @@ class Experiment(Summary):
         def ranges(names: tuple[str, ...], rows: Array) -> str:
             return ", ".join(f"{n} from {v.min():.4g} to {v.max():.4g}" for n, v in zip(names, rows.T, strict=True))
 
-        start = zip(states + inputs, np.r_[self.predicted[0], self.rest_input], strict=True)
+        start = zip(states + inputs, np.r_[self.predicted[0], self.start_input], strict=True)
         rows = [
             ("start", "at rest, near " + ", ".join(f"{name} = {value:.4g}" for name, value in start)),
-            ("apply", f"{ranges(inputs, self.inputs)}, with no feedback"),
+            ("apply", f"{ranges(inputs, self.inputs)}, with no feedback; then keep the last value"),
             ("expect", ranges(states, self.predicted)),
             *(("note", note) for note in self.notes),
         ]
