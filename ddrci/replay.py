@@ -43,6 +43,8 @@ class Replay(Summary):
         self.in_set = np.asarray(result.set.contains(_whole_states(problem, log, steps, self.samples)))
         self.place = f"sample {self.where}"
         self.notes = _notes(problem, steps)
+        if not self.holds and problem.data is not None and data.input_shift != problem.data.input_shift:
+            self.notes.append(f"The result's own log was read with input_shift={problem.data.input_shift}.")
 
     @property
     def worst(self) -> float:

@@ -15,8 +15,8 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
 from .._common.display import format_ends, percent
 from .certified import Certified
+from .._problem.limits import strictly_inside, unit_rows
 from .._proof.core_problem import LinearLaw
-from .._proof.levels import Rows, own_rows
 from .._proof.model_set import change_of_point
 from ..certificate import Certificate, certify
 from ..laws import VertexLaw
@@ -56,8 +56,10 @@ def _sensitivity(certified: Certified) -> Array:
     n, m = problem.n, problem.m
     inputs_alone = change_of_point(problem.models, np.diag(np.r_[np.zeros(n), np.ones(m), 0]))
     steps = np.vstack([np.eye(n + m)[n:], -np.eye(n + m)[n:]])
-    moves = inputs_alone.outer().worst(steps, own_rows(problem, certified.set).normals, quick=True).max(axis=1)
-    limits = Rows.of(problem.control_limits, np.concatenate(problem.operating_point)).normals[:, n:]
+    region, state = certified.set, problem.operating_point[0]
+    facets = unit_rows(region, state if strictly_inside(region, state) else region.geometry.center)
+    moves = inputs_alone.outer().worst(steps, facets, quick=True).max(axis=1)
+    limits = unit_rows(problem.control_limits, np.concatenate(problem.operating_point))[:, n:]
     return np.array([moves.reshape(2, m).max(axis=0), np.abs(limits).max(axis=0, initial=0)])
 
 
@@ -238,5 +240,6 @@ def summary_of(result: Reported) -> tuple[str, list[tuple[str, str]]]:
         *(("note", note) for note in all_notes(result)),
     ]
     verdict = "certified. If the assumptions hold, the plant is kept in this set, within its limits."
-    title = f"Result of {result.method}: {verdict_of(result) if AVERAGED in result.notes else verdict}"
+    doubtful = AVERAGED in result.notes or result.certificate.allowance
+    title = f"Result of {result.method}: {verdict_of(result) if doubtful else verdict}"
     return title, [row for row in rows if row[1]]
