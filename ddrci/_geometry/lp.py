@@ -94,7 +94,8 @@ def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
 # %% ../../nbs/internals/geometry/lp.ipynb #9921acd7
 FEASIBLE = 1e-10  # A row counts as met when it is exceeded by no more than this
 _SMALLEST_PIVOT = 1e-9  # Dividing by less would lose the inverse to rounding
-_TIE_BREAK = 1e-13  # Added to multipliers of zero, so that the largest pivot among them wins
+_TIE_BREAK = 1e-15  # Added to multipliers of zero, so that the largest pivot among them wins
+_TILT = 1e-12  # Of the goal. Without it, ties could make the method stall or go round in circles
 
 
 class Bases:
@@ -105,7 +106,7 @@ class Bases:
         self.live = np.arange(count)  # Which LPs these are
         self.labels = labels  # Whatever the caller keeps about each row of each basis
         self.inverse = np.eye(size)[:, :, None] * np.where(goals < 0, -1.0, 1.0)
-        self.multipliers = np.abs(goals)
+        self.multipliers = np.abs(goals) + _TILT * np.sqrt(np.arange(2, size + 2))[:, None]
         self.x = np.vstack([corner, np.ones(count)])  # With a last coordinate of 1
         self.value = (goals * corner).sum(axis=0)
 
@@ -133,13 +134,13 @@ class Bases:
         self.labels[..., leaving, each] = labels
 
 # %% ../../nbs/internals/geometry/lp.ipynb #47d95c76
-_STEPS_PER_UNKNOWN = 50
+_STEPS_PER_UNKNOWN = 20
 
 
 def dual_simplex(bases: Bases, most_violated: Callable[[Bases], tuple[Array, Array, Array]]) -> tuple[Array, Array]:
     "The final labels and multipliers. `most_violated` gives the normal, excess and label of a row for each LP."
     labels, multipliers = bases.labels.copy(), bases.multipliers.copy()
-    for steps_left in reversed(range(_STEPS_PER_UNKNOWN * len(multipliers) + 1)):
+    for steps_left in reversed(range(_STEPS_PER_UNKNOWN * (len(multipliers) + 3))):
         normals, excess, entering = most_violated(bases)
         weights = bases.weights(normals)
         going = (excess > (FEASIBLE if steps_left else np.inf)) & (weights.max(axis=0) > _SMALLEST_PIVOT)
