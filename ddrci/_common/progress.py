@@ -57,6 +57,7 @@ class Progress:
         self.time_limit = time_limit
         self.start = time_limit.start if isinstance(time_limit, Deadline) else monotonic()
         self.stopped: str | None = None
+        self.work = 0.0  # A count of effort, which a search may cap in place of time so as to be repeatable
         self._allowed = inf if isinstance(time_limit, _OnceFound) else _seconds(time_limit)
         self._updated = self._called = self.start
         self._activity = Activity(label)

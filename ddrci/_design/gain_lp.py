@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._common.progress import Progress
-from .setting import Setting, can_change
+from .setting import FURTHEST, Setting
 from .._geometry.lp import solve_lp
 from ..errors import SolverFailure
 
@@ -52,10 +52,10 @@ def best_gain(
     V: Array,  # Its vertices
     clock: Progress,
     give_up: float = np.inf,  # Stop once the level is known to exceed this
-    largest_input: float = 2,  # Limits of half-width 1 that hold the origin allow no more
+    largest_input: float = FURTHEST,
 ) -> BestGain:
     "The gain with the lowest level, and bounds on that level."
-    F = F[can_change(setting, F)]
+    F = F[setting.can_change(F)]
     shift = F @ origin
     largest_gain = np.tile(largest_input * np.abs(np.linalg.pinv(V)).sum(axis=1), setting.m)
     goal = np.append(np.zeros(len(largest_gain)), -1)

@@ -5,208 +5,370 @@
 # %% ../../nbs/internals/design/maximal.ipynb #39c52dfb
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import schur
 
 from .._common.arguments import Array
+from .._common.capacity import MAX_VERTEX_STATES
 from .._common.progress import Progress
-from .screening import point_cost, screened_levels
-from .setting import MARGIN, Design, Incumbent, Setting, can_change, settled
-from .._geometry.vertices import Hull, find_vertices, one_of_each_pair
-from .._geometry.volume import facet_measures
-from ..errors import SolverFailure
+from .crossings import ByLPs, ByVertices, TooComplex
+from .prediction import holding_penalty, predict_limits
+from .setting import FACET_CAP, FURTHEST, MARGIN, Design, Incumbent, Setting, closed
+from .._problem.limits import strictly_inside, unit_rows
+from ..polytope import Polytope
+from ..problem import Problem
 
 # %% auto #0
-__all__ = ['MAX_FACETS', 'Coarseness', 'strides', 'spectral_radius', 'MaximalSet', 'TooComplex', 'maximal_rpi_set']
+__all__ = ['MaximalSet', 'maximal_set', 'affordable_set', 'refine', 'invariant_part', 'invariant_subset']
 
-# %% ../../nbs/internals/design/maximal.ipynb #b98be414
-_LONGEST_STRIDE = 1000
+# %% ../../nbs/internals/design/maximal.ipynb #52164245
+_ON_THE_CIRCLE = 1e-9
+_LEAST_MARGIN = 4e-9  # Above the error of the certificate's LPs
+_MARGIN_PER_DECAY = 0.002  # About the share of the set's length that the margin costs
+_SLACK_PER_DAMPING = 0.2
 
 
-class Coarseness(NamedTuple):
-    "Two ways to trade a little volume for fewer facets."
+class _Depth(NamedTuple):
+    "How much deeper than needed the cuts of one gain are."
 
+    margin: float  # A facet is crossed above a level of 1 - margin, and then cut twice as deep
+    turn: float  # The change of level in one stride; 0 for single steps
     slack: float
-    turn: float = 0
-
-    @property
-    def ceiling(self) -> float:
-        "The level above which a facet counts as crossed. With no slack, only rounding is forgiven."
-        return 1 - MARGIN if self.slack else 1 + 1e-12
+    slow: list[Array]  # For each gap between time scales, orthonormal rows that span the modes below it
 
 
-def strides(facets: Array, successors: Array, drifts: Array, points: Array, turn: float) -> Array:
-    "For each facet, whose level goes to successor·x + drift in a step, the stride that changes it by `turn`."
-    if not turn:
-        return np.ones(len(facets))
-    changes = np.abs((successors - facets) @ points.T).max(axis=1) + np.abs(drifts)
-    return np.clip(turn / np.maximum(changes, 1e-300), 1, _LONGEST_STRIDE)
+def _depth(setting: Setting, K: Array, coarseness: float, margin: float | None) -> _Depth | None:
+    "`None` for an unstable loop. One with poles on the unit circle can have a set, but cannot contract it."
+    poles, slow = setting.poles(K), [setting.constants] if len(setting.constants) else []
+    decays, rates = 1 - np.abs(poles), np.abs(1 - poles)
+    decay = decays.min(initial=1)
+    if decay < _ON_THE_CIRCLE:
+        return None if decay < -_ON_THE_CIRCLE else _Depth(0, 0, 0, slow)
+    margin = margin or float(np.clip(_MARGIN_PER_DECAY * decay, _LEAST_MARGIN, MARGIN))
+    damping = decays / rates
+    turn = damping[rates < coarseness].min(initial=coarseness)
+    if not setting.is_known:
+        return _Depth(margin, turn, min(coarseness**2, _SLACK_PER_DAMPING * damping.min(initial=1)), slow)
+    return _Depth(margin, turn, 0, _slow_modes(closed(setting.models.center, K), rates, coarseness) + slow)
 
-# %% ../../nbs/internals/design/maximal.ipynb #3bbe9781
-_NO_ROOM = 1e-6  # A denominator or a width below this counts as zero
-_SAMPLED_VERTICES = 200  # Enough to size a stride
+# %% ../../nbs/internals/design/maximal.ipynb #9c412815
+_GAP = 10  # Between the rates of two time scales
+_SETTLED = 1e-4  # The share of the set's width that settling a row may cost
+
+
+def _slow_modes(A: Array, rates: Array, coarseness: float) -> list[Array]:
+    "Bases of the left invariant subspaces of `A` below each gap in `rates`, from the largest to the smallest."
+    rates, bases = np.sort(rates), []
+    for slower in rates[:-1][(rates[1:] > _GAP * rates[:-1]) & (_GAP * rates[:-1] < coarseness)][::-1]:
+        _, vectors, count = schur(A.T - np.eye(len(A)), sort=lambda re, im, most=3 * slower: np.hypot(re, im) < most)
+        bases.append(vectors.T[:count])
+    return bases
+
+
+def _settled(rows: Array, slow: list[Array]) -> Array:
+    "Rows that imply `rows` x ≤ 1 within the limits, and lie in the span of a `slow` basis where they nearly did."
+    for basis in slow:
+        part = rows @ basis.T @ basis
+        most = FURTHEST * np.abs(rows - part).sum(axis=1, keepdims=True)
+        rows = np.where(most < _SETTLED, part / (1 - np.minimum(most, _SETTLED)), rows)
+    return rows
+
+# %% ../../nbs/internals/design/maximal.ipynb #0788583d
+_NO_ROOM = 1e-6  # A denominator below this counts as zero
 
 
 class _Cuts(NamedTuple):
-    "Row k is F[parents[k]] · closed[k] / room[k]."
+    "Row k is the cut of the facet `parents[k]` by `models[k]`."
 
     parents: Array
     models: Array  # [A B c] of each scenario
+    shifts: Array  # c + w
     strides: Array
-    closed: Array  # A + B K, stretched by the stride
-    shift: Array  # c + w, likewise
-    room: Array
+    room: Array  # The denominator
+    depths: Array  # By how much it was lowered
     rows: Array
 
-# %% ../../nbs/internals/design/maximal.ipynb #e58cfac2
-def _cuts(setting: Setting, parents: Array, facets: Array, models: Array, K: Array, V: Array, by: Coarseness) -> _Cuts:
-    "The cut of each of `facets` by its model and its worst disturbance, for a set with about the vertices `V`."
-    n = setting.n
-    closed = models[:, :, :n] + models[:, :, n:-1] @ K
-    shift = models[:, :, -1] + setting.worst_disturbance(facets)
-    stride = strides(facets, np.einsum("ki,kij->kj", facets, closed), (facets * shift).sum(axis=1), V, by.turn)
-    closed += (stride - 1)[:, None, None] * (closed - np.eye(n))
-    shift *= stride[:, None]
-    room = 1 - stride * by.slack - (facets * shift).sum(axis=1)
-    rows = np.einsum("ki,kij->kj", facets, closed) / np.maximum(room, _NO_ROOM)[:, None]
-    return _Cuts(parents, models, stride, closed, shift, room, settled(setting, rows))
 
-# %% ../../nbs/internals/design/maximal.ipynb #78f2bdc9
-def _worst_cuts(
-    setting: Setting, F: Array, suspects: Array, V: Array, K: Array, by: Coarseness, incumbent: Incumbent
-) -> _Cuts:
-    "For each row among `suspects` that some vertex crosses, the cut by its worst scenario."
-    half = one_of_each_pair(V) if setting.symmetric else V
-    levels, checked = screened_levels(setting, setting.mirror(F[suspects]), half, half @ K.T, by.ceiling, by.slack / 4)
-    incumbent.work += checked * (1 + setting.symmetric) * point_cost(setting)
-    if setting.symmetric:  # The level of -f at v is that of f at -v
-        levels = np.vstack(np.hsplit(levels, 2))
-    crossed = levels.max(axis=0) > by.ceiling
-    parents = suspects[crossed]
-    worst = setting.mirror(half)[levels.argmax(axis=0)[crossed]]
-    models = (setting if checked else setting.without_spread()).worst_models(F[parents], worst, worst @ K.T)
-    return _cuts(setting, parents, F[parents], models, K, V[:: 1 + len(V) // _SAMPLED_VERTICES], by)
+def _cuts(setting: Setting, K: Array, by: _Depth, parents: Array, facets: Array, models: Array, points: Array) -> _Cuts:
+    "The cut of each of `facets` by its model and its worst disturbance, for a set that `points` roughly span."
+
+    def change(rows: Array) -> Array:
+        return closed((rows[:, None] @ models)[:, 0], K) - rows
+
+    shifts = models[:, :, -1] + setting.worst_disturbance(facets)
+    slopes, drifts = change(facets), (facets * shifts).sum(axis=1)
+    strides, depths = np.ones(len(facets)), np.full(len(facets), 2 * by.margin)
+    if by.turn:
+        rates, bends = (np.abs(rows @ points.T).max(axis=1) + 1e-300 for rows in (slopes, change(slopes)))
+        strides = np.maximum(np.minimum(by.turn / (rates + np.abs(drifts)), rates / bends), 1)
+        depths = np.maximum(depths, by.slack * np.minimum(rates, 1))
+    room = 1 - strides * (drifts + depths)
+    rows = (facets + strides[:, None] * slopes) / np.maximum(room, _NO_ROOM)[:, None]
+    return _Cuts(parents, models, shifts, strides, room, strides * depths, _settled(rows, by.slow))
 
 # %% ../../nbs/internals/design/maximal.ipynb #af451dd6
-_ROWS_AHEAD = 200  # More would make the next list of vertices dear
+_ROWS_AHEAD = 200  # More would make the next round dear
 
 
-def _cuts_ahead(setting: Setting, cuts: _Cuts, first: int, V: Array, K: Array, by: Coarseness) -> list[_Cuts]:
-    "`cuts`, whose rows are numbered from `first`, and the rounds that follow without new vertices."
-    rounds = [cuts]
-    number = first
-    V = V[:: 1 + len(V) // (5 * _SAMPLED_VERTICES)]
+def _cuts_ahead(setting: Setting, K: Array, by: _Depth, cuts: _Cuts, first: int, points: Array) -> list[_Cuts]:
+    "`cuts`, whose rows are numbered from `first`, and the rounds that follow from `points` alone."
+    rounds, number, inside = [cuts], first, points
     while number < first + _ROWS_AHEAD and cuts.room.min() > _NO_ROOM:
-        V = V / np.maximum((cuts.rows @ V.T).max(axis=0), 1)[:, None]
+        inside = inside / np.maximum((setting.mirror(cuts.rows) @ inside.T).max(axis=0), 1)[:, None]
         parents = number + np.arange(len(cuts.rows))
         number += len(parents)
-        cuts = _cuts(setting, parents, cuts.rows, cuts.models, K, V, by)
-        crossed = ((cuts.rows @ V.T).max(axis=1) - 1) * cuts.room > cuts.strides * by.slack + MARGIN / 2
+        cuts = _cuts(setting, K, by, parents, cuts.rows, cuts.models, inside)
+        crossed = ((cuts.rows @ inside.T).max(axis=1) - 1) * cuts.room > cuts.depths
         if not crossed.any():
             break
         cuts = _Cuts(*(part[crossed] for part in cuts))
         rounds.append(cuts)
     return rounds
 
-# %% ../../nbs/internals/design/maximal.ipynb #d67d36b8
-_ON_THE_CIRCLE = 1e-9
+# %% ../../nbs/internals/design/maximal.ipynb #da46858f
+_PREDICTION_ERROR = 0.1
 
 
-def spectral_radius(setting: Setting, K: Array) -> float:
-    "Of the central closed loop, without its constant states."
-    closed = setting.moving.T @ (setting.plant.A + setting.plant.B @ K) @ setting.moving
-    return float(np.abs(np.linalg.eigvals(closed)).max(initial=0))
+def _is_hopeless(setting: Setting, K: Array, model: Array) -> bool:
+    prediction = predict_limits(setting, model, K)
+    if prediction is None:
+        return bool(np.abs(np.linalg.eigvals(closed(model, K))).max() > 1 + _ON_THE_CIRCLE)
+    return bool(prediction.b.min() < -_PREDICTION_ERROR)
 
-# %% ../../nbs/internals/design/maximal.ipynb #ac05f66c
-_MAX_ROUNDS = 2000
-MAX_FACETS = 500
-_MAX_ROWS = 20_000  # With those that became redundant
-_MAX_VERTICES = 12_000
-_MAX_WORK = 1e6  # In vertices checked
-_WORK_OF_A_ROUND = 100
-_PLAIN_ROUNDS = 8  # Most sets are finished by then, and would gain nothing from looking ahead
+# %% ../../nbs/internals/design/maximal.ipynb #3894f94b
+_PLAIN_ROUNDS = 6  # Most sets are finished by then, and would gain nothing from looking ahead
+_WORK_OF_A_CUT = 70  # Of one round of them, in vertices checked
+_ROWS_PER_FACET = 20  # A cap on all rows, with those that became redundant
 
 
 class MaximalSet(NamedTuple):
     design: Design
-    gradient: Array  # Of the log of the volume, with respect to K
+    coarseness: float  # 0 if it cost nothing
+    strided: bool
+    listed: bool  # Whether its vertices were listed
+    merit: float  # The log of the volume, less the penalty for states that it should hold
+    gradient: Array | None  # Of the merit, with respect to K; known where the vertices are
 
 
-class TooComplex(Exception):
-    "The cuts hit their cap on facets, vertices or rounds."
-
-# %% ../../nbs/internals/design/maximal.ipynb #029563e3
-def maximal_rpi_set(
-    setting: Setting,
-    K: Array,
-    slack: float,
-    incumbent: Incumbent,  # Is charged for the work
-    clock: Progress,
-    effort: float = 1,  # Multiplies the caps
-    turn: float = 0,  # Of the strides; 0 for single steps
+def _cut_down(
+    setting: Setting, K: Array, coarseness: float, by: _Depth, search: ByVertices | ByLPs
 ) -> MaximalSet | None:
-    "The largest invariant set of the gain `K`, up to `slack`, or `None` if the cuts leave nothing."
-    radius = spectral_radius(setting, K)
-    if radius > 1 + _ON_THE_CIRCLE:
-        return None
-    by = Coarseness(slack, turn) if radius < 1 - _ON_THE_CIRCLE else Coarseness(0)
     F = setting.limits.under(K)
     live = suspects = np.arange(len(F))
     rounds: list[_Cuts] = []
-    work_cap = incumbent.work + effort * _MAX_WORK
-    for done in range(int(effort * _MAX_ROUNDS)):
-        clock.check()
-        hull = _hull(setting.mirror(F[live]))
-        V = hull.points[hull.distinct]
-        spanned = live
-        live = live[np.unique(hull.bases % len(live))]
-        incumbent.work += _WORK_OF_A_ROUND + len(V) * len(setting.models.members)
-        facets = len(live) * (1 + setting.symmetric)
-        if facets > effort * MAX_FACETS or len(V) > effort * _MAX_VERTICES or incumbent.work > work_cap:
-            break
-        if np.abs(V).max(axis=0).min() < _NO_ROOM:
+    for done in range(_ROWS_PER_FACET * search.max_facets):
+        suspects = suspects[setting.can_change(F[suspects])]
+        live, parents, models, points = search.crossings(F, live, suspects, 1 - by.margin if by.margin else 1 + 1e-12)
+        if not len(parents):
+            return _measured(setting, K, coarseness, F, live, rounds, search)
+        cuts = _cuts(setting, K, by, parents, F[parents], models, points)
+        if done.bit_count() == 1 and done > 2 and _is_hopeless(setting, K, models[cuts.room.argmin()]):
             return None
-        suspects = np.intersect1d(suspects[can_change(setting, F[suspects])], live)
-        cuts = _worst_cuts(setting, F, suspects, V, K, by, incumbent) if len(suspects) else None
-        if cuts is None or not len(cuts.rows):
-            volume, gradient = _volume_and_gradient(setting, F, spanned, hull, rounds)
-            return MaximalSet(Design(setting.mirror(F[live]), K, np.log(volume)), gradient / volume)
-        made = [cuts] if done < _PLAIN_ROUNDS else _cuts_ahead(setting, cuts, len(F), V, K, by)
+        made = [cuts] if done < _PLAIN_ROUNDS else _cuts_ahead(setting, K, by, cuts, len(F), points)
+        search.clock.work += _WORK_OF_A_CUT * len(made)
         if made[-1].room.min() <= _NO_ROOM:
             return None
-        new = len(F) + np.arange(sum(len(more.rows) for more in made))
-        F = np.vstack([F, *(more.rows for more in made)])
-        live = np.r_[live, new]
-        suspects = np.r_[cuts.parents, new]
-        rounds += made
-        incumbent.work += _WORK_OF_A_ROUND / 4 * (len(made) - 1)
-        if len(F) > effort * _MAX_ROWS:
+        new = len(F) + np.arange(sum(len(each.rows) for each in made))
+        F = np.vstack([F, *(each.rows for each in made)])
+        live = np.concatenate([live, new])
+        if setting.is_known:  # One cut then settles a facet
+            suspects = np.setdiff1d(new, np.concatenate([each.parents for each in made]), assume_unique=True)
+        else:
+            suspects = np.concatenate([parents, new]) if search.finds_worst_only else new
+        rounds += made if search.finds_worst_only else [each._replace(models=each.models[:0].copy()) for each in made]
+        if len(F) > _ROWS_PER_FACET * search.max_facets:
             break
     raise TooComplex
 
-# %% ../../nbs/internals/design/maximal.ipynb #132eb8d2
-def _hull(F: Array) -> Hull:
-    try:
-        return find_vertices(F)
-    except SolverFailure:
-        raise TooComplex from None
-
-# %% ../../nbs/internals/design/maximal.ipynb #b190c595
-def _volume_and_gradient(
-    setting: Setting, F: Array, spanned: Array, hull: Hull, rounds: list[_Cuts]
-) -> tuple[float, Array]:
-    "The volume of the set that the rows `spanned` of `F` bound, and its gradient in K."
-    areas, centroids = facet_measures(setting.mirror(F[spanned]), hull)
-    by_row = np.zeros(F.shape)
-    by_row[spanned] = -(1 + setting.symmetric) * (areas[:, None] * centroids)[: len(spanned)]
-    by_gain = np.zeros((setting.m, setting.n))
-    end = len(F)
+# %% ../../nbs/internals/design/maximal.ipynb #83739733
+def _gradient_in_gain(setting: Setting, K: Array, F: Array, rounds: list[_Cuts], by_rows: Array) -> Array:
+    "The gradient in K of a function whose gradient in the rows `F` is given."
+    by_gain, end = np.zeros(K.shape), len(F)
     for cuts in reversed(rounds):
-        by_cut = by_row[end - len(cuts.rows) : end] / cuts.room[:, None]
+        by_cut = by_rows[end - len(cuts.rows) : end] / cuts.room[:, None]
         end -= len(cuts.rows)
-        by_input = np.einsum("ki,kij->jk", F[cuts.parents], cuts.models[:, :, setting.n : -1])
-        by_gain += (by_input * cuts.strides) @ by_cut
-        by_room = (by_cut * cuts.rows).sum(axis=1, keepdims=True)
-        by_row[cuts.parents] += np.einsum("kij,kj->ki", cuts.closed, by_cut) + cuts.shift * by_room
-    return areas.sum() / setting.n, by_gain + setting.limits.G.T @ by_row[len(setting.limits.H) : end]
+        by_gain += ((F[cuts.parents, None] @ cuts.models)[:, 0, setting.n : -1].T * cuts.strides) @ by_cut
+        by_step = (closed(cuts.models, K) @ by_cut[:, :, None])[:, :, 0] - by_cut
+        by_step += cuts.shifts * (by_cut * cuts.rows).sum(axis=1, keepdims=True)
+        by_rows[cuts.parents] += by_cut + cuts.strides[:, None] * by_step
+    return by_gain + setting.limits.G.T @ by_rows[len(setting.limits.H) : end]
+
+
+def _measured(
+    setting: Setting,
+    K: Array,
+    coarseness: float,
+    F: Array,
+    live: Array,
+    rounds: list[_Cuts],
+    search: ByVertices | ByLPs,
+) -> MaximalSet:
+    facets, log_volume, by_rows = search.measure(F, live)
+    penalty, by_penalty = holding_penalty(setting, F)
+    gradient = None
+    if by_rows is not None and not setting.models.is_exact:  # Only then does the estimate of the volume need help
+        gradient = _gradient_in_gain(setting, K, F, rounds, by_rows - by_penalty)
+    strided = any(cuts.strides.max() > 1 for cuts in rounds)
+    is_exact = not rounds or (setting.is_known and not strided)
+    design = Design(setting.mirror(facets), K, log_volume)
+    return MaximalSet(
+        design, 0 if is_exact else coarseness, strided, by_rows is not None, log_volume - penalty, gradient
+    )
+
+# %% ../../nbs/internals/design/maximal.ipynb #3c465c21
+_MAX_PASSES = 5
+_ALLOWANCE = 0.002  # Of the measured deviation, since the next set's may be a little larger
+_TIGHT_ENOUGH = 0.92
+
+
+def _deviation(setting: Setting, F: Array, K: Array) -> Array:
+    "The lower and upper ends of the deviation over the set F x ≤ 1, for all vertex systems."
+    region = Polytope(F, np.ones(len(F)))
+    boxes = np.array([member.error_box(region, lambda x: x @ K.T) for member in setting.models.members])
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+
+
+def _lumped_set(
+    setting: Setting, K: Array, coarseness: float, clock: Progress, max_facets: int, margin: float | None
+) -> MaximalSet | None:
+    best, outwards = None, np.array([[-1], [1]])
+    assumed = too_small = np.zeros((2, 1))
+    for done in range(_MAX_PASSES):
+        lumped = setting.lumped(assumed if done else None)
+        found = maximal_set(lumped, K, coarseness, clock, max_facets, listed=False, margin=margin)
+        if found is None and (best is not None or not done):
+            break
+        if found is None:
+            assumed = (assumed + too_small) / 2
+            continue
+        measured = _deviation(setting, found.design.F, K)
+        if (outwards * measured <= outwards * assumed).all():
+            best = found if best is None or found.merit > best.merit else best
+            if (np.ptp(measured, axis=0) >= _TIGHT_ENOUGH * np.ptp(assumed, axis=0)).all():
+                break
+        else:
+            too_small = assumed
+        assumed = measured + _ALLOWANCE * outwards * np.ptp(measured, axis=0)
+    return best
+
+# %% ../../nbs/internals/design/maximal.ipynb #19ed3bd3
+def maximal_set(
+    setting: Setting,
+    K: Array,
+    coarseness: float,  # 0 for the exact set
+    clock: Progress,
+    max_facets: int,  # Past this, `TooComplex` is raised
+    listed: bool,  # Whether to list the vertices
+    margin: float | None = None,  # Every level stays this far below 1; by default, just enough for the certificate
+) -> MaximalSet | None:
+    "The largest invariant set of the gain `K`, or `None` if the cuts leave nothing."
+    if not (listed or setting.models.is_exact):
+        return _lumped_set(setting, K, coarseness, clock, max_facets, margin)
+    if (by := _depth(setting, K, coarseness, margin)) is None:
+        return None
+    if listed:
+        return _cut_down(
+            setting, K, coarseness, by, ByVertices(setting, K, clock, max_facets, by.slack * setting.pace / 4)
+        )
+    if any(_is_hopeless(setting, K, model) for model in setting.extreme_plants):
+        return None
+    return _cut_down(setting, K, coarseness, by, ByLPs(setting, K, clock, max_facets, sized=by.turn > 0))
+
+# %% ../../nbs/internals/design/maximal.ipynb #87d1275d
+_TIGHT = 5
+
+
+def affordable_set(
+    setting: Setting,
+    K: Array,
+    ladder: Sequence[float],
+    incumbent: Incumbent,
+    clock: Progress,
+    max_facets: int,
+    listed: bool,
+) -> MaximalSet | None:
+    "Offer the set of `K` at the first coarseness in `ladder` that keeps it simple enough."
+    for coarseness in ladder:
+        with suppress(TooComplex):
+            found = maximal_set(setting, K, coarseness, clock, max_facets, listed)
+            break
+    else:
+        incumbent.caps.add(FACET_CAP)
+        return None
+    if found is None and coarseness:
+        with suppress(TooComplex):
+            found = maximal_set(setting, K, coarseness / _TIGHT, clock, max_facets, listed)
+    if found is not None:
+        incumbent.offer(found.design)
+    return found
+
+# %% ../../nbs/internals/design/maximal.ipynb #483b434c
+_MISSING = 1.3e-3  # Of the log of the volume
+_MOST_REFINEMENTS = 8
+
+
+def refine(
+    setting: Setting, found: MaximalSet, incumbent: Incumbent, clock: Progress, max_facets: int, price: float = 0
+) -> bool:
+    "Offer finer sets, while each gains `price` times the log of its growth in facets. True if little is missing."
+    ratio = 0.5
+    for _ in range(_MOST_REFINEMENTS):
+        if not (found.coarseness and found.listed):
+            break
+        clock.update(0.7, "refining the set")
+        try:
+            finer = maximal_set(setting, found.design.K, ratio * found.coarseness, clock, max_facets, listed=True)
+        except TooComplex:
+            if ratio > 0.5:
+                return False
+            ratio = 0.7  # Half as far may still fit
+            continue
+        if finer is None:
+            return False
+        gain = finer.merit - found.merit
+        if price and gain < price * np.log(len(finer.design.F) / len(found.design.F)):
+            return False
+        incumbent.offer(finer.design)
+        left = ratio if finer.strided else ratio**2
+        if abs(gain) * left / (1 - left) < _MISSING:
+            return True
+        found = finer
+    return not found.coarseness
+
+# %% ../../nbs/internals/design/maximal.ipynb #2633a7b8
+def invariant_part(
+    setting: Setting,
+    K: Array,
+    region: Polytope,
+    center: Array,
+    margin: float,
+    clock: Progress,
+    max_facets: int,
+    listed: bool,
+) -> Polytope | None:
+    "The largest part of `region` whose levels about `center` stay `margin` below 1, whatever the setting's limits."
+    unit = np.abs(region.bounds - center).max(axis=0)
+    local = setting.under_gain(K, center, unit, unit_rows(region, center, unit))
+    with suppress(TooComplex):
+        if found := maximal_set(local, K * unit, 0, clock, max_facets, listed, margin):
+            return Polytope(found.design.F, np.ones(len(found.design.F))).transformed(np.diag(unit), center)
+    return None
+
+
+def invariant_subset(problem: Problem, K: Array, region: Polytope, room: float) -> Polytope | None:
+    "In the user's units: a part of `region` in which no level under `K` passes 1 - `room`, if one is found."
+    setting, (origin, unit, input_unit) = Setting.of(problem), problem.scaling
+    K, scaled = K * unit / input_unit[:, None], Polytope(region.A * unit, region.b - region.A @ origin)
+    center = 0 * origin if strictly_inside(region, origin) else scaled.geometry.center
+    if setting.J.any():
+        joint = setting.J + setting.G @ K
+        scaled = Polytope(np.vstack([scaled.A, joint]), np.r_[scaled.b, np.full(len(joint), 1 - 2 * room)])
+    for listed in (True,) if problem.n <= MAX_VERTEX_STATES else (False, True)[: 1 + region.geometry.listable()]:
+        part = invariant_part(setting, K, scaled, center, room, Progress(""), 4 * len(region.b) + 100, listed)
+        if part is not None:
+            return problem.scaling.unscaled_set(part)
+    return None

@@ -6,25 +6,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, solve_discrete_are
 
 from .._common.arguments import Array
 from .._geometry.vertices import is_on_one_side
-from ..models import ModelSet
+from .._proof.model_set import ModelSet, apply_affine
 from ..polytope import Polytope
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['MARGIN', 'FACET_CAP', 'STEP_CAP', 'Limits', 'Dynamics', 'constant_directions', 'Setting', 'settled', 'can_change',
+__all__ = ['MARGIN', 'FURTHEST', 'FACET_CAP', 'STEP_CAP', 'ON_A_LIMIT', 'Limits', 'closed', 'is_even', 'Setting', 'lqr_gains',
            'Design', 'Incumbent']
 
-# %% ../../nbs/internals/design/setting.ipynb #351363b1
+# %% ../../nbs/internals/design/setting.ipynb #48c2b441
 MARGIN = 1e-7
+FURTHEST = 2  # Limits of half-width 1 that hold the origin keep every signal within this
 
 
 class Limits(NamedTuple):
@@ -39,70 +41,67 @@ class Limits(NamedTuple):
         return np.vstack([self.H, self.J + self.G @ K])
 
 
-class Dynamics(NamedTuple):
-    "One model x⁺ = A x + B u + c."
-
-    A: Array
-    B: Array
-    c: Array
-
-    @classmethod
-    def of(cls, model: Array) -> Dynamics:
-        n = len(model)
-        return cls(model[:, :n], model[:, n:-1], model[:, -1])
+def closed(models: Array, K: Array) -> Array:
+    "A + B K, for one model [A B c] or a stack of them."
+    n = K.shape[1]
+    return models[..., :n] + models[..., n:-1] @ K
 
 # %% ../../nbs/internals/design/setting.ipynb #99312ff1
 def _is_mirrored(rows: Array) -> bool:
     "Whether minus each row is a row too."
-    return all(np.abs(rows + row).max(axis=1).min() <= 1e-12 * np.abs(rows).max() for row in rows)
+    rows = rows[np.argsort(rows @ np.cos(np.e * np.arange(1, rows.shape[1] + 1)))]
+    return bool((np.abs(rows + rows[::-1]) <= 1e-12 * np.abs(rows).max(axis=1, keepdims=True)).all())
 
 
-def _is_even(models: ModelSet, disturbance: Polytope) -> bool:
+def _one_side(rows: Array) -> Array:
+    return rows[is_on_one_side(rows[:, rows.any(axis=0)])] if len(rows) else rows
+
+
+def is_even(models: ModelSet, disturbance: Polytope) -> bool:
+    "Whether the plant treats x and -x alike."
     if any(member.center[:, -1].any() or member.R[:, -1].any() for member in models.members):
         return False
     normals = np.eye(len(models.center))
-    if disturbance.geometry.box is None and getattr(disturbance.geometry, "zonotope", None) is None:
+    if disturbance.geometry.box is None and disturbance.geometry.zonotope is None:
         normals = disturbance.A
-    ahead = disturbance.support(normals)
-    return bool(np.allclose(ahead, disturbance.support(-normals), rtol=1e-11, atol=1e-15 * np.abs(ahead).max()))
+    ahead, behind = disturbance.support(np.vstack([normals, -normals])).reshape(2, -1)
+    return bool((np.abs(ahead - behind) <= 1e-11 * np.abs(ahead) + 1e-15 * np.abs(ahead).max()).all())
 
 # %% ../../nbs/internals/design/setting.ipynb #08c645c1
-_CONSTANT_DRIFT = 2e-10  # Per step, as a share of the limits; the certificate forgives five times as much
+_STILL = 1e-14  # A change in one step, as a share of the limits, that is only rounding
 
 
 def _unmoved(directions: Array, moves: Array) -> Array:
     "The combinations of the rows `directions` that are orthogonal to every column of `moves`."
     combinations, sizes, _ = np.linalg.svd(directions @ moves, full_matrices=False)
-    return combinations.T[sizes < _CONSTANT_DRIFT] @ directions
+    return combinations.T[sizes < _STILL] @ directions
 
 
-def constant_directions(models: ModelSet, disturbance: Polytope) -> Array:
-    "Orthonormal rows c for which c·x⁺ = c·x, in a problem whose limits have half-width 1."
+def _constant_directions(models: ModelSet, disturbance: Polytope) -> Array:
+    "Orthonormal rows c for which c·x⁺ = c·x."
     n, size = models.center.shape
-    still = _unmoved(np.eye(n), np.hstack([member.center - np.eye(n, size) for member in models.members]))
+    still = _unmoved(np.eye(n), np.hstack(models.centers - np.eye(n, size)))
+    if len(still) and not models.is_exact:
+        still = _unmoved(still, np.c_[models.E, np.zeros((n, n))])
     for _ in range(len(still)):  # Each round drops some directions that the disturbance moves, if any are left
         if len(still):
             still = _unmoved(still, disturbance.support_points(np.vstack([still, -still])).T)
-    if not len(still) or not models.cells:
-        return still
-    probes = np.vstack([np.eye(size - 1), -np.eye(size - 1)])
-    drifts = models.worst(probes, still) - probes[:, :n] @ still.T
-    return still[drifts.max(axis=0) < _CONSTANT_DRIFT]
+    return np.where(np.abs(still) > 100 * _STILL, still, 0)
 
 # %% ../../nbs/internals/design/setting.ipynb #5adbdfdf
 _MAX_EXTREME_PLANTS = 8
 
 
-def _most_different(models: list[Array]) -> list[Array]:
-    points = np.array([model[:, :-1].ravel() for model in models])
+def _most_different(models: Array) -> Array:
+    points = models[:, :, :-1].reshape(len(models), -1)
     chosen = [0]
     distances = np.linalg.norm(points - points[0], axis=1)
     while len(chosen) < _MAX_EXTREME_PLANTS and distances.max() > 1e-12:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return [models[index] for index in chosen]
+    return models[chosen]
 
-# %% ../../nbs/internals/design/setting.ipynb #03dc93ee
+# %% ../../nbs/internals/design/setting.ipynb #6376e660
 @dataclass(frozen=True, eq=False)
 class Setting:
     "A problem in unit coordinates, with its limits drawn in by the margin."
@@ -113,14 +112,15 @@ class Setting:
     models: ModelSet
     disturbance: Polytope
     even: bool  # Whether the plant treats x and -x alike
+    deviation: Array | None = None  # A row of lower ends and one of upper ends, as `ModelSet.reach` gives them
+    held: Array | None = None  # States that the set is to hold
 
     @classmethod
     def of(cls, problem: Problem) -> Setting:
         unit = problem.scaled
-        H = unit.state_limits.A / (1 - MARGIN)
-        control = unit.control_limits.A
-        J, G = np.hsplit(control[control.any(axis=1)] / (1 - MARGIN), [unit.n])
-        return cls(H, J, G, unit.models, unit.disturbance, _is_even(unit.models, unit.disturbance))
+        control = unit.control_limits.A[unit.control_limits.A.any(axis=1)] / (1 - MARGIN)
+        H, J, G = unit.state_limits.A / (1 - MARGIN), control[:, : unit.n], control[:, unit.n :]
+        return cls(H, J, G, unit.models, unit.disturbance, is_even(unit.models, unit.disturbance))
 
     @property
     def n(self) -> int:
@@ -130,32 +130,30 @@ class Setting:
     def m(self) -> int:
         return self.G.shape[1]
 
-    @cached_property
-    def plant(self) -> Dynamics:
-        "The central model."
-        return Dynamics.of(self.models.center)
+    @property
+    def is_known(self) -> bool:
+        "Whether there is just one model."
+        return self.models.is_exact and len(self.models.members) == 1
 
     @cached_property
-    def extreme_plants(self) -> list[Dynamics]:
-        "The central model; or, for a plant that changes, its most different forms."
-        return [Dynamics.of(model) for model in _most_different([member.center for member in self.models.members])]
+    def extreme_plants(self) -> Array:
+        "The central [A B c]; or, for a plant that changes, its most different forms."
+        return _most_different(self.models.centers)
 
     @cached_property
-    def cell_widths(self) -> Array:
-        "For each cell of the model set, the half-widths of a box about its centre that holds it."
-        axes = np.eye(len(self.models.R))
-        ends = np.array([cell.maximize(np.vstack([axes, -axes]), quick=True)[0] for cell in self.models.cells])
-        return np.maximum(*np.hsplit(ends, 2))
+    def offsets(self) -> Array:
+        "The constant term of each vertex system."
+        return self.models.centers[:, :, -1]
 
     @cached_property
     def pace(self) -> float:
-        "About 1, or less if the plant is sampled so fast that one step barely moves it."
-        motion = np.c_[self.plant.A - np.eye(self.n), self.plant.B]
-        return float(np.clip(3 * np.abs(motion).max(), 1e-3, 1))
+        "About 1, or less if one step barely moves the plant across its limits."
+        motion = self.models.center[:, :-1] - np.eye(self.n, self.n + self.m)
+        return float(np.clip(3 * np.abs(motion).max(), MARGIN, 1))
 
     @cached_property
     def constants(self) -> Array:
-        return constant_directions(self.models, self.disturbance)
+        return _constant_directions(self.models, self.disturbance)
 
     @cached_property
     def moving(self) -> Array:
@@ -165,31 +163,56 @@ class Setting:
     @cached_property
     def symmetric(self) -> bool:
         "Whether the limits are symmetric too, so that the best set is."
-        return self.even and _is_mirrored(self.H) and _is_mirrored(np.c_[self.J, self.G])
+        return self.even and _is_mirrored(self.H) and _is_mirrored(np.hstack([self.J, self.G]))
 
     @cached_property
     def limits(self) -> Limits:
         "The limits, with one row of each mirrored pair if the setting is symmetric."
         if not self.symmetric:
             return Limits(self.H, self.J, self.G)
-        return Limits(_one_side(self.H), *np.hsplit(_one_side(np.c_[self.J, self.G]), [self.n]))
-
-    def central(self) -> Setting:
-        "The same setting with the central model taken to be the plant."
-        return replace(self, models=ModelSet.known(self.models.center))
-
-    def without_spread(self) -> Setting:
-        "The same setting with no doubt left by the log, though the plant may still change with its parameters."
-        return replace(self, models=replace(self.models, cells=(), joint=None))
+        control = _one_side(np.hstack([self.J, self.G]))
+        return Limits(_one_side(self.H), control[:, : self.n], control[:, self.n :])
 
     def mirror(self, rows: Array) -> Array:
         "All the rows that `rows` stand for."
         return np.vstack([rows, -rows]) if self.symmetric else rows
 
+    def can_change(self, rows: Array) -> Array:
+        "For each row, whether its level can differ from one step to the next."
+        return np.abs(rows @ self.moving).max(axis=1, initial=0) > 1e-12 * np.abs(rows).max(axis=1)
+
+    def poles(self, K: Array) -> Array:
+        "Of the central closed loop, without its constant states."
+        return np.linalg.eigvals(self.moving.T @ closed(self.models.center, K) @ self.moving)
+
+    def central(self) -> Setting:
+        "The same setting with the central model taken to be the plant."
+        return replace(self, models=ModelSet.known(self.models.center))
+
+    def lumped(self, deviation: Array | None = None) -> Setting:
+        "The setting of the central vertex systems alone, with `deviation` as extra disturbance."
+        if self.models.is_exact:
+            return self
+        if deviation is not None and self.even:
+            deviation = np.outer([-1, 1], np.abs(deviation).max(axis=0))
+        return replace(self, models=self.models.without_spread(), deviation=deviation)
+
+    def under_gain(self, K: Array, center: Array, unit: Array, H: Array) -> Setting:
+        "The plant in the coordinates (x - center) / unit, about the input K center, with H as its only limits."
+        return Setting(
+            H,
+            np.zeros((0, self.n)),
+            np.zeros((0, self.m)),
+            self.models.rescaled(np.r_[center, K @ center], np.r_[unit, np.ones(self.m)]),
+            self.disturbance.transformed(np.diag(1 / unit)),
+            self.even and bool((np.abs(center) < _STILL * unit).all()),
+        )
+
     def worst_disturbance(self, F: Array) -> Array:
         "The worst disturbance for each row of `F`."
-        box = self.disturbance.geometry.box
-        return self.disturbance.support_points(F) if box is None else np.where(F > 0, box[1], box[0])
+        box, E = self.disturbance.geometry.box, self.models.E
+        w = self.disturbance.support_points(F) if box is None else np.where(F > 0, box[1], box[0])
+        return w if self.deviation is None else w + np.where(F @ E > 0, self.deviation[1], self.deviation[0]) @ E.T
 
     def levels(self, F: Array, x: Array, u: Array, floor: Array | float) -> Array:
         "The worst f·x⁺ for each state (rows) and facet (columns). Entries below `floor` may be overestimates."
@@ -206,32 +229,69 @@ class Setting:
         worst[:, :, -1] += self.worst_disturbance(F)
         return worst
 
+    @cached_property
+    def point_cost(self) -> float:
+        "The effort of the LPs for the worst models at one point, in checks of a vertex of a known plant."
+        models = self.models
+        if models.joint is not None and models.joint.corners is None:
+            return 20.0 * self.n * len(models.members)
+        return len(models.members) * max(4, len(models.R) ** 2 / 9) * sum(cell.corners is None for cell in models.cells)
 
-def _one_side(rows: Array) -> Array:
-    used = rows.any(axis=0)
-    return rows[is_on_one_side(rows[:, used])] if len(rows) else rows
+    @cached_property
+    def _parameter_boxes(self) -> Array:
+        "For the parameter polytope of each row, the half-widths of a box about its centre that holds it."
+        axes = np.eye(len(self.models.R))
+        ends = np.array([cell.maximize(np.vstack([axes, -axes]), quick=True)[0] for cell in self.models.cells])
+        return np.maximum(*np.hsplit(ends, 2))
 
-# %% ../../nbs/internals/design/setting.ipynb #fbb20a34
-_SETTLED = 2e-4  # The share of the set's width that settling may cost
-_FURTHEST = 2  # Limits of half-width 1 that hold the origin keep every state within this
+    def level_bounds(self, F: Array, x: Array, u: Array) -> tuple[Array, float]:
+        "Upper bounds on `levels` that need no LP, and the most that they can be too high."
+        if self.models.joint is not None:
+            return np.full((len(x), len(F)), np.inf), np.inf
+        points, weights = np.hstack([x, u]), np.abs(F @ self.models.E)
+        bounds, excess = np.full((len(x), len(F)), -np.inf), 0.0
+        for member in self.models.members:
+            spread = np.abs(apply_affine(member.R, points)) @ self._parameter_boxes.T
+            np.maximum(bounds, np.c_[apply_affine(member.center, points), spread] @ np.c_[F, weights].T, out=bounds)
+            excess = max(excess, float((weights @ spread.max(axis=0)).max()))
+        return bounds + (F * self.worst_disturbance(F)).sum(axis=1), excess
+
+# %% ../../nbs/internals/design/setting.ipynb #dec25722
+_PRETENDED_DECAY = 1e-3
 
 
-def settled(setting: Setting, rows: Array) -> Array:
-    "Rows that imply `rows` · x ≤ 1 within the limits, and bound constant states alone where they nearly did."
-    if not len(setting.constants):
-        return rows
-    rest = rows @ setting.moving @ setting.moving.T
-    most = _FURTHEST * np.abs(rest).sum(axis=1, keepdims=True)
-    return np.where(most < _SETTLED, (rows - rest) / (1 - np.minimum(most, _SETTLED)), rows)
+def _coupled_cost(rows: Array) -> Array:
+    "The sum of the squared levels of the rows that hold several signals, with each mirrored pair counted once."
+    coupled = rows[np.count_nonzero(rows, axis=1) > 1]
+    return coupled.T @ coupled / 2
 
 
-def can_change(setting: Setting, rows: Array) -> Array:
-    "For each row, whether its level can differ from one step to the next."
-    return np.abs(rows @ setting.moving).max(axis=1, initial=0) > 1e-12 * np.abs(rows).max(axis=1)
+def _lqr_gain(setting: Setting, weight: float, rate: float) -> Array:
+    n, model = setting.n, setting.models.center
+    fading = 1 - rate * (1 - _PRETENDED_DECAY * setting.pace)
+    A = (model[:, :n] - fading * setting.constants.T @ setting.constants) / rate
+    B = model[:, n:-1] / rate
+    cost = weight * _coupled_cost(np.hstack([setting.J, setting.G]))
+    cost[:n, :n] += np.eye(n) + _coupled_cost(setting.H)
+    cost[n:, n:] += weight * np.eye(setting.m)
+    cost *= setting.pace  # This changes no gain, but keeps the Riccati equation of a slow plant in balance
+    Q, S, R = cost[:n, :n], cost[:n, n:], cost[n:, n:]
+    cost_to_go = solve_discrete_are(A, B, Q, R, s=S, balanced=False)
+    return -np.linalg.solve(R + B.T @ cost_to_go @ B, B.T @ cost_to_go @ A + S.T)
 
-# %% ../../nbs/internals/design/setting.ipynb #2f3c6092
+
+def lqr_gains(setting: Setting, weights: tuple[float, ...], rate: float = 1.0) -> list[Array]:
+    "One gain for each input weight, or a zero gain if the central model has no input or cannot be stabilised."
+    gains = []
+    for weight in weights if setting.m else ():
+        with suppress(ValueError):  # Includes LinAlgError
+            gains.append(_lqr_gain(setting, weight, rate))
+    return gains or [np.zeros((setting.m, setting.n))]
+
+# %% ../../nbs/internals/design/setting.ipynb #224aaea1
 FACET_CAP = "the sets of some gains hit the cap on facets, so simpler sets were used"
 STEP_CAP = "a local search ended at its cap on steps, so a slightly larger set may be near"
+ON_A_LIMIT = 1 / (1 - MARGIN) + 1e-13  # The level of a state that lies on a limit, once that is drawn in
 
 
 class Design(NamedTuple):
@@ -242,25 +302,30 @@ class Design(NamedTuple):
     log_volume: float
     W: Array | None = None  # Where the set is the image of a template
 
-# %% ../../nbs/internals/design/setting.ipynb #0f95a0f8
+
 class Incumbent:
     "The designs that were the best of their time, and how near the failures came."
 
-    def __init__(self, max_facets: float = np.inf, on_better: Callable[[], None] | None = None) -> None:
+    def __init__(
+        self, max_facets: float = np.inf, held: Array | None = None, on_better: Callable[[], None] | None = None
+    ) -> None:
         self.max_facets = max_facets
+        self.held = held  # States that a set must hold to count
         self.on_better = on_better
         self.designs: list[Design] = []
         self.largest: Design | None = None  # Whatever its number of facets
         self.nearest = np.inf  # The lowest level of invariance that was met
-        self.work = 0.0  # A count of the effort spent, which stands in for time so that searches are repeatable
+        self.missed: Array | None = None  # The levels of `held` in the set that came nearest without holding them
         self.caps: set[str] = set()  # Caps that were hit, in words
 
     @property
     def best(self) -> float:
         return self.designs[-1].log_volume if self.designs else -np.inf
 
-    def offer(self, design: Design | None) -> None:
-        if design is None:
+    def offer(self, design: Design) -> None:
+        if self.held is not None and (levels := (design.F @ self.held.T).max(axis=0)).max() > ON_A_LIMIT:
+            if self.missed is None or levels.max() < self.missed.max():
+                self.missed = levels
             return
         if self.largest is None or design.log_volume > self.largest.log_volume + 1e-9:
             self.largest = design

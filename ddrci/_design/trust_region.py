@@ -5,22 +5,31 @@
 # %% ../../nbs/internals/design/trust_region.ipynb #624188d9
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.spatial import KDTree
 
 from .._common.arguments import Array
 from .._common.progress import Progress
 from .gain_lp import outer_rows
-from .setting import MARGIN, STEP_CAP, Design, Incumbent, Setting
-from .shapes import Shape, TemplateImage
+from .prediction import best_outline
+from .setting import MARGIN, STEP_CAP, Design, Incumbent, Setting, closed, lqr_gains
+from .shapes import FreeFacets, Shape, TemplateImage
 from .._geometry.lp import solve_lp
+from .._geometry.vertices import most_vertices
+from .._geometry.volume import rounding_map, unit_rays
 from ..errors import SolverFailure
+from ..polytope import Polytope
+from ..templates import regular_template, template_set
 
 # %% auto #0
-__all__ = ['Trial', 'assess', 'local_search', 'make_invariant', 'improve_shape']
+__all__ = ['Trial', 'best_image', 'search_few_facets']
 
 # %% ../../nbs/internals/design/trust_region.ipynb #128fdd62
 class _NearlyWorst(NamedTuple):
@@ -60,7 +69,7 @@ _FIRST_RADIUS = 0.2
 _KEPT_SCENARIOS = 1500
 
 
-def assess(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, radius: float = _FIRST_RADIUS) -> Trial:
+def _assess(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, radius: float = _FIRST_RADIUS) -> Trial:
     "Assess a shape and a gain, and hand them to the incumbent if they are invariant."
     use = _limit_levels(setting, shape, K).max()
     shape = shape.scaled(1 / use) if use > 1 else shape
@@ -75,7 +84,7 @@ def assess(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, radiu
     incumbent.nearest = min(incumbent.nearest, trial.level)
     if not trial.excess:
         incumbent.offer(_design(shape, K))
-    return trial
+    return trial if setting.held is None else trial._replace(level=max(trial.level, (shape.F @ setting.held.T).max()))
 
 # %% ../../nbs/internals/design/trust_region.ipynb #1a32adbc
 def _slopes(here: Trial, on_x: Array, on_u: Array, vertices: Array) -> tuple[Array, Array]:
@@ -102,6 +111,15 @@ def _invariance_rows(setting: Setting, here: Trial, recent: list[Trial]) -> tupl
     by_shape += shape.facet_slopes(facets[kept], x_next[kept])
     return np.c_[by_shape, by_gain, -np.ones(len(kept))], 1 - 2 * MARGIN - levels[-_SCENARIO_ROWS:]
 
+# %% ../../nbs/internals/design/trust_region.ipynb #9583c20a
+def _holding_rows(here: Trial, held: Array) -> tuple[Array, Array]:
+    "The same for the states that must be held, which only the facets move against."
+    levels = here.shape.F @ held.T
+    facets, states = np.nonzero(levels > _IDLE_USE)
+    by_shape = here.shape.facet_slopes(facets, held[states]).reshape(len(facets), len(here.shape.growth))
+    rows = np.hstack([by_shape, np.zeros((len(facets), here.K.size)), -np.ones((len(facets), 1))])
+    return rows, 1 - 2 * MARGIN - levels[facets, states]
+
 # %% ../../nbs/internals/design/trust_region.ipynb #01c32fd3
 _IDLE_USE = 0.3  # One step cannot take a limit from this use to 1
 
@@ -125,7 +143,9 @@ class _Move(NamedTuple):
 
 def _best_move(setting: Setting, here: Trial, recent: list[Trial], weight: float, radius: float) -> _Move:
     "The LP's answer within the trust region; it promises nothing if the LP breaks down."
-    parts = _invariance_rows(setting, here, recent), _limit_rows(setting, here)
+    parts = [_invariance_rows(setting, here, recent), _limit_rows(setting, here)]
+    if setting.held is not None:
+        parts.append(_holding_rows(here, setting.held))
     rows, bounds = map(np.concatenate, zip(*parts, strict=True))
     goal = np.concatenate([weight * here.shape.growth, np.zeros(here.K.size), [-1]])
     most = np.append(np.full(len(goal) - 1, radius), np.inf)
@@ -140,7 +160,7 @@ def _taken(setting: Setting, here: Trial, move: _Move, incumbent: Incumbent) -> 
     shape_step, gain_step = np.split(move.step, [len(move.step) - here.K.size])
     shape = here.shape.moved(shape_step)
     K = here.K + gain_step.reshape(here.K.shape) @ here.shape.inverse
-    return here if shape is None else assess(setting, shape, K, incumbent, np.abs(move.step).max())
+    return here if shape is None else _assess(setting, shape, K, incumbent, np.abs(move.step).max())
 
 # %% ../../nbs/internals/design/trust_region.ipynb #69d4779b
 _GOOD_QUALITY = 0.7  # The share of its promise that a step kept
@@ -170,7 +190,7 @@ _WILD_STEPS = 3  # The first steps are too long for a correction to help
 _WORTH_A_NOTE = 0.1  # Of the log of the volume: a search that is cut off further below the best does not matter
 
 
-def local_search(
+def _local_search(
     setting: Setting, here: Trial, weight: float, radius: float, incumbent: Incumbent, clock: Progress
 ) -> Trial:
     "A local optimum of the merit, or a point from which the incumbent's best is out of reach."
@@ -204,25 +224,141 @@ def local_search(
     return here
 
 # %% ../../nbs/internals/design/trust_region.ipynb #474aab82
-def make_invariant(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, clock: Progress) -> Trial:
+def _make_invariant(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, clock: Progress) -> Trial:
     "The feasibility phase alone: from any start to an invariant set, or to a locally lowest level."
-    start = assess(setting, shape, K, incumbent)
-    return local_search(setting, start, 0, _FIRST_RADIUS, incumbent, clock) if start.excess else start
+    start = _assess(setting, shape, K, incumbent)
+    return _local_search(setting, start, 0, _FIRST_RADIUS, incumbent, clock) if start.excess else start
 
 # %% ../../nbs/internals/design/trust_region.ipynb #9dafcacc
 _WEIGHTS = (0.1, 0.01, 0.001)  # Of the log of the volume against the excess, at a pace of 1
 _NEGLIGIBLE = 1e-4  # Of the log of the volume
 
 
-def improve_shape(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, clock: Progress) -> Trial:
+def _improve_shape(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, clock: Progress) -> Trial:
     "From any start, invariant or not, to a locally largest invariant set, or to a locally lowest level."
-    here = assess(setting, shape, K, incumbent)
+    here = _assess(setting, shape, K, incumbent)
     for weight in setting.pace * np.array(_WEIGHTS):
-        here = top = local_search(setting, here, weight, _FIRST_RADIUS, incumbent, clock)
+        here = top = _local_search(setting, here, weight, _FIRST_RADIUS, incumbent, clock)
         if not here.excess or here.shape.log_volume < incumbent.best + _NEGLIGIBLE:
             break
         short = min(_FIRST_RADIUS, 10 * (here.excess + MARGIN) / setting.pace)
-        here = local_search(setting, here, 0, short, incumbent, clock)
+        here = _local_search(setting, here, 0, short, incumbent, clock)
         if here.excess or here.shape.log_volume > top.shape.log_volume - _NEGLIGIBLE:
             break
     return here
+
+# %% ../../nbs/internals/design/trust_region.ipynb #bde07a96
+@lru_cache(maxsize=16)
+def _turns(n: int) -> Array:
+    "A fixed spread of rotations and reflections."
+    if n == 2:
+        angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+        cos, sin = np.cos(angles), np.sin(angles)
+        turns = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), -1, 0)
+        return np.concatenate([turns, turns * [1, -1]])
+    return unit_rays(400 * n, n).reshape(-1, n, n) if n > 1 else np.array([[[1.0]], [[-1.0]]])
+
+# %% ../../nbs/internals/design/trust_region.ipynb #732c5c1e
+_SAME_OUTLINE = 0.12  # Two starts are one if their boundaries are within this share of each other
+
+
+def _fitted(template: TemplateImage, rows: Array, count: int) -> Iterator[TemplateImage]:
+    "Up to `count` distinct large images of the template inside {x: rows x ≤ 1}."
+    n = rows.shape[1]
+    rays = unit_rays(32 * n**2, n)
+    frame = rounding_map(rows, rays)
+    rays = rays[: 16 * n] @ frame.T
+    axes = frame @ _turns(n)
+    corners = np.vstack([template.corners, -template.corners]) if template.mirror else template.corners
+    batches = np.split(rows @ axes, len(axes) // 2 if len(corners) > 50 else 1)  # To keep the products small
+    sizes = 1 / np.concatenate([(batch @ corners.T).max(axis=(1, 2)) for batch in batches])
+    outlines = (template.rows @ np.linalg.inv(axes) @ rays.T).max(axis=1)
+    for _ in range(count):
+        best = sizes.argmax()
+        if sizes[best] <= 0:
+            return
+        yield replace(template, axes=sizes[best] * axes[best])
+        sizes[np.abs(outlines / outlines[best] - 1).max(axis=1) < _SAME_OUTLINE] = 0
+
+# %% ../../nbs/internals/design/trust_region.ipynb #13f22d2a
+def _modal(setting: Setting, template: TemplateImage) -> Iterator[tuple[TemplateImage, Array]]:
+    "Starts in the modal coordinates of gains from gentle to fierce."
+    corner = template.rows[qr(template.rows.T, mode="r", pivoting=True)[1][: setting.n]]
+    for rate in (1, 1 - 0.25 * setting.pace, 1 - 0.5 * setting.pace):
+        for K in lqr_gains(setting, (10, 0.1) if setting.n > 2 else (1,), rate):
+            values, vectors = np.linalg.eig(closed(setting.models.center, K))
+            basis = np.where(values.imag >= 0, vectors.real, vectors.imag)
+            if np.linalg.cond(basis) < 1e6:
+                yield replace(template, axes=1e3 * basis / np.abs(basis).max(axis=0) @ corner), K
+
+# %% ../../nbs/internals/design/trust_region.ipynb #f434568c
+_FITTED_STARTS = {2: 3, 3: 8, 4: 8}  # By the number of states; 2 otherwise
+_INPUT_WEIGHTS = (0.2, 1, 10)
+
+
+def best_image(
+    setting: Setting, template: TemplateImage, incumbent: Incumbent, clock: Progress, thorough: bool = True
+) -> Trial:
+    "The largest invariant image of `template`, or the nearest miss. Unless `thorough`, any invariant one will do."
+    ends = []
+    K, rows = best_outline(setting, lqr_gains(setting, _INPUT_WEIGHTS))
+    count = _FITTED_STARTS.get(setting.n, 2) if thorough else 1
+    for done, shape in enumerate(_fitted(template, rows, count)):
+        clock.update(0.5 * done / count, "fitting the shape")
+        ends.append(_improve_shape(setting, shape, K, incumbent, clock))
+    always = thorough and setting.n in (3, 4)
+    for done, (shape, K) in enumerate(_modal(setting, template) if always or not incumbent.designs else ()):
+        clock.update(0.5 + done / 12, "trying other gains")
+        start = _make_invariant(setting, shape, K, incumbent, clock)
+        ends.append(start if start.excess else _improve_shape(setting, start.shape, start.K, incumbent, clock))
+        if incumbent.designs and not always:
+            break
+    return max(ends, key=lambda end: end.merit(weight=1e-3))
+
+# %% ../../nbs/internals/design/trust_region.ipynb #d1fda3fd
+def _chief_rows(F: Array, count: int, mirror: bool) -> Array:
+    "The `count` rows of `F` that best bound the same set; with `mirror`, `F` and the answer are in opposite halves."
+    n = F.shape[1]
+    rays = unit_rays(500 * n, n) @ rounding_map(F, unit_rays(500 * n, n)).T
+    rows = F[: len(F) // 2] if mirror else F
+    inverse = np.abs(rays @ rows.T) if mirror else rays @ rows.T
+    reached = inverse.max(axis=1) / 3  # Until a row is picked, a ray ends three times as far out as the set
+    picks: list[int] = []
+    for _ in range(min(count // (1 + mirror), len(rows))):
+        left = (np.maximum(inverse, reached[:, None]) ** -n).sum(axis=0)
+        left[picks] = np.inf
+        picks.append(int(left.argmin()))
+        reached = np.maximum(reached, inverse[:, picks[-1]])
+    return np.vstack([rows[picks], -rows[picks]]) if mirror else rows[picks]
+
+# %% ../../nbs/internals/design/trust_region.ipynb #ae666098
+def _regular_shape(setting: Setting, count: int) -> TemplateImage:
+    "An evenly shaped set with at most `count` facets: a simplex, if they are too few for a symmetric one."
+    n = setting.n
+    if count < 2 * n:
+        return TemplateImage.of(Polytope(np.vstack([np.eye(n), -np.ones(n)]), np.ones(n + 1)), False)
+    return TemplateImage.of(template_set(regular_template(min(count // 2, 3 * n), n)), setting.even)
+
+# %% ../../nbs/internals/design/trust_region.ipynb #1913a4d8
+_MAX_FREE_FACETS = 60
+_MAX_VERTICES = 3000
+
+
+def search_few_facets(
+    setting: Setting, count: int, larger: Design | None, incumbent: Incumbent, clock: Progress, thorough: bool = True
+) -> None:
+    "Search for the largest set with at most `count` facets; `larger` is a good set with more."
+    n = setting.n
+    count = min(count, _MAX_FREE_FACETS)
+    while count > 2 * n and most_vertices(count, n) > _MAX_VERTICES:
+        count -= 1
+    mirror = setting.symmetric and count >= 2 * n
+    if mirror and count % 2 and count < 4 * n and larger is not None:  # Only a lopsided set can use the odd facet
+        search_few_facets(replace(setting, even=False), count, larger, incumbent, clock, thorough)
+    if larger is not None and (shape := FreeFacets.of(_chief_rows(larger.F, count, mirror), mirror)) is not None:
+        clock.update(0.8, "moving the facets")
+        if not _improve_shape(setting, shape, larger.K, incumbent, clock).excess and count > 2 * n + 2:
+            return
+    best = best_image(setting, _regular_shape(setting, count), incumbent, clock, thorough)
+    if (shape := FreeFacets.of(best.shape.F, mirror)) is not None:
+        _improve_shape(setting, shape, best.K, incumbent, clock)

@@ -5,38 +5,96 @@
 # %% ../../nbs/internals/design/tuning.ipynb #44121d62
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arguments import Array
+from .._common.capacity import MAX_VERTEX_STATES
 from .._common.progress import Progress
-from ddrci._design.approximation import (
-    SHORT_HORIZON,
-    approximate_log_volume,
-    boundary_points,
-    disturbance_margin,
-    horizon,
-    outline,
-    rays_for,
-    round_axes,
-)
-from .ascent import Objective, ascend
-from .maximal import MAX_FACETS, Coarseness, MaximalSet, TooComplex, maximal_rpi_set, spectral_radius
-from .prediction import no_deviation
-from .screening import point_cost
-from .setting import FACET_CAP, MARGIN, Design, Incumbent, Setting
-from .._geometry.vertices import LISTED_ON_REQUEST, most_vertices
+from .prediction import boundary_points, disturbance_margin, estimated_merit, outline, rays_for, round_axes
+from .setting import Setting
 from .._geometry.volume import ray_lengths, unit_rays
 
 # %% auto #0
-__all__ = ['Tuned', 'is_among', 'tune_gain', 'sharpened', 'most_robust', 'leaves_room', 'offer_maximal_set', 'affordable_set',
-           'polish_gain']
+__all__ = ['Objective', 'Tuned', 'climb', 'tuning_pass', 'is_among', 'tune_gain', 'most_robust']
+
+# %% ../../nbs/internals/design/tuning.ipynb #77b860c6
+Objective = Callable[[Array], tuple[float, Array] | None]  # The value and the gradient, or `None` past a cliff
+
+_ENOUGH_RISE = 1e-4  # Of what the slope promises: the Armijo condition
+_SLOPE_DROPPED = 0.9  # The weak Wolfe condition
+_TRIES = 8  # For one line
+_LONGEST_STEP = 0.5
+
+
+class _Point(NamedTuple):
+    x: Array
+    value: float
+    gradient: Array
+
+# %% ../../nbs/internals/design/tuning.ipynb #633ac171
+def _line_search(objective: Objective, here: _Point, direction: Array, calls: int) -> tuple[_Point | None, int]:
+    "A higher point along `direction`, if one was found, and how many of the `calls` are left."
+    slope = here.gradient @ direction
+    length = min(1, _LONGEST_STEP / np.abs(direction).max())
+    too_short = 0.0
+    too_long = np.inf
+    best = None
+    for _ in range(min(_TRIES, calls)):
+        x = here.x + length * direction
+        there = objective(x)
+        calls -= 1
+        if there is None or there[0] < here.value + _ENOUGH_RISE * length * slope:
+            too_long = length
+        else:
+            too_short = length
+            best = _Point(x, *there)
+            if best.gradient @ direction < _SLOPE_DROPPED * slope:
+                break
+        if too_long == np.inf:
+            length *= 2
+        else:
+            length = (too_short + too_long) / 2 if too_short else too_long / 3
+    return best, calls
+
+# %% ../../nbs/internals/design/tuning.ipynb #8f805531
+def _updated(inverse_hessian: Array, step: Array, change: Array) -> Array:
+    curvature = step @ change
+    if curvature < 1e-14:
+        return inverse_hessian
+    mix = np.eye(len(step)) - np.outer(step, change) / curvature
+    return mix @ inverse_hessian @ mix.T + np.outer(step, step) / curvature
+
+# %% ../../nbs/internals/design/tuning.ipynb #5269b076
+_PATIENCE = 2  # Steps in a row that may gain next to nothing
+
+
+def _ascend(objective: Objective, size: int, calls: int, first_step: float, tolerance: float) -> tuple[Array, float]:
+    "The best point found from the origin within about `calls` evaluations, and its value."
+    start = objective(np.zeros(size))
+    if start is None:
+        return np.zeros(size), -np.inf
+    here = _Point(np.zeros(size), *start)
+    inverse_hessian = np.eye(size) * first_step / max(float(np.linalg.norm(here.gradient)), 1e-6)
+    idle = 0
+    while calls > 0 and idle < _PATIENCE:
+        direction = inverse_hessian @ here.gradient
+        if not here.gradient @ direction > 1e-10:
+            break
+        there, calls = _line_search(objective, here, direction, calls)
+        if there is None:
+            break
+        inverse_hessian = _updated(inverse_hessian, there.x - here.x, here.gradient - there.gradient)
+        idle = idle + 1 if there.value - here.value < tolerance else 0
+        here = there
+    return here.x, here.value
 
 # %% ../../nbs/internals/design/tuning.ipynb #8a01b07e
-_LEAST_GAIN = 2e-5  # Of the log of the volume
+_FIRST_STEP = 0.1
+_LEAST_GAIN = 2e-4  # Less than this in the log of a volume is an accident of the rays or the strides
 
 
 class Tuned(NamedTuple):
@@ -44,18 +102,16 @@ class Tuned(NamedTuple):
     value: float
 
 
-def _ascend_gain(
+def climb(
     setting: Setting,
     objective: Objective,
     K: Array,
     G: Array,
-    calls: int,
-    first_step: float,
+    axes: Array,
     clock: Progress,
-    tolerance: float = _LEAST_GAIN,
+    first_step: float = _FIRST_STEP,
 ) -> Tuned:
-    "The best gain near `K`, whose set is about G x ≤ 1."
-    axes = round_axes(G)
+    "The best gain near `K`, whose set is about G x ≤ 1, and round in `axes`."
     to_round = np.linalg.inv(axes * ray_lengths(G @ axes, unit_rays(8 * setting.n, setting.n)).mean())
     input_units = 1 / np.abs(setting.G).max(axis=0, initial=0)[:, None]
 
@@ -67,41 +123,41 @@ def _ascend_gain(
         found = objective(gain(step))
         return found and (found[0], (input_units * found[1] @ to_round.T).ravel())
 
-    step, value = ascend(stepped, K.size, calls, first_step, tolerance)
+    step, value = _ascend(stepped, K.size, 60 + 2 * K.size, first_step, _LEAST_GAIN)
     return Tuned(gain(step), value)
 
 # %% ../../nbs/internals/design/tuning.ipynb #4919a896
 _BOUNDARY_POINTS = 48
 
 
-def _typical_deviation(setting: Setting, K: Array, G: Array) -> Array:
+def _typical_deviation(setting: Setting, K: Array, G: Array, axes: Array) -> Array:
     "The mean deviation of the models from their centre, on the boundary of G x ≤ 1."
-    if not setting.models.cells:
-        return no_deviation(setting)
-    x = boundary_points(G, _BOUNDARY_POINTS)
+    x = boundary_points(G, axes, _BOUNDARY_POINTS)
     members = setting.models.members
     ends = [member.reach(np.hstack([x, x @ K.T]), quick=True) for member in (members[0], members[-1])[: len(members)]]
     low, high = np.mean(ends, axis=(0, 2))
     return np.array([low - high, high - low]) / 2 if setting.even else np.array([low, high])
 
-# %% ../../nbs/internals/design/tuning.ipynb #7b345162
-_FIRST_STEP = 0.1
+# %% ../../nbs/internals/design/tuning.ipynb #27bdde9e
 _LUMPED_DEVIATION = 2  # A set without vertices pays for the worst deviation, which is about twice the typical one
-_RAY_NOISE = 2e-4  # A smaller gain in the log of the estimate is an accident of the rays
 
 
-def _tuning_pass(setting: Setting, K: Array, G: Array, clock: Progress, density: int = 1) -> tuple[Tuned, float]:
-    "One climb with fixed rays, from a gain whose set is about G x ≤ 1, and how much it gained."
-    typical = _typical_deviation(setting, K, G) * (_LUMPED_DEVIATION if setting.n > 4 else 1)
-    rays = rays_for(G, density)
-    for share in (1, 0.3, 0) if typical.any() else (0,):
-        volume = partial(approximate_log_volume, setting, deviation=share * typical, rays=rays)
-        if volume(K) is None:
-            margin = partial(disturbance_margin, setting, deviation=share * typical)
-            K = _ascend_gain(setting, margin, K, G, 40 + 5 * K.size, _FIRST_STEP, clock).K
-        if (before := volume(K)) is not None:
-            after = _ascend_gain(setting, volume, K, G, 50 + 2 * K.size, _FIRST_STEP, clock, _RAY_NOISE)
-            return after, after.value - before[0]
+def tuning_pass(setting: Setting, K: Array, clock: Progress, density: int = 1) -> tuple[Tuned, float]:
+    "One climb with fixed rays, and how much it surely gained. The estimate is `-inf` if it finds no set."
+    if (rough := outline(setting, K)) is None:
+        return Tuned(K, -np.inf), 0
+    G, axes = rough[0], round_axes(rough[0])
+    typical = _typical_deviation(setting, K, G, axes) * (_LUMPED_DEVIATION if setting.n > MAX_VERTEX_STATES else 1)
+    rays = rays_for(G, axes, density)
+    for share in (1, 0.3, 0) if typical.any() else (1,):
+        lumped = setting.lumped(share * typical)
+        merit = partial(estimated_merit, lumped, rays=rays)
+        if (before := merit(K)) is None:
+            K = climb(setting, partial(disturbance_margin, lumped), K, G, axes, clock).K
+            before = merit(K)
+        if before is not None:
+            after = climb(setting, merit, K, G, axes, clock)
+            return after, after.value - before[0] if share == 1 else 0
     return Tuned(K, -np.inf), np.inf
 
 # %% ../../nbs/internals/design/tuning.ipynb #d3a736fd
@@ -118,176 +174,16 @@ def tune_gain(setting: Setting, K: Array, clock: Progress, tuned_before: Sequenc
     "A gain near `K` that is best for the estimate, and the estimate; `-inf` if it has no set."
     tuned = Tuned(K, -np.inf)
     for done in range(_MAX_PASSES):
-        rough = outline(setting, tuned.K)
-        if rough is None:
-            break
-        tuned, gained = _tuning_pass(setting, tuned.K, rough[0], clock)
+        tuned, gained = tuning_pass(setting, tuned.K, clock)
         if gained < _SETTLED * setting.n or (done and tuned.value == -np.inf) or is_among(tuned.K, tuned_before):
             break
     return tuned
 
-# %% ../../nbs/internals/design/tuning.ipynb #0e955ca8
-_FINE_DENSITY = 4
-
-
-def sharpened(setting: Setting, K: Array, clock: Progress) -> Tuned:
-    rough = outline(setting, K)
-    return Tuned(K, -np.inf) if rough is None else _tuning_pass(setting, K, rough[0], clock, _FINE_DENSITY)[0]
-
-# %% ../../nbs/internals/design/tuning.ipynb #20e8c047
+# %% ../../nbs/internals/design/tuning.ipynb #9ca52902
 def most_robust(setting: Setting, K: Array, clock: Progress) -> Tuned:
     "The gain near `K` with the largest disturbance margin, and that margin."
-    rough = outline(setting, K)
-    if rough is None:
+    if (rough := outline(setting, K)) is None:
         return Tuned(K, -np.inf)
-    margin = partial(disturbance_margin, setting, deviation=_typical_deviation(setting, K, rough[0]))
-    return _ascend_gain(setting, margin, K, rough[0], 80 + 5 * K.size, _FIRST_STEP, clock, _RAY_NOISE)
-
-
-def leaves_room(setting: Setting, K: Array, clock: Progress) -> bool:
-    "Whether, under `K` or a gain near it, the disturbance fills no limit of the central model."
-    rough = outline(setting, K)
-    return rough is not None and (rough[1] or most_robust(setting, K, clock).value > 0)
-
-# %% ../../nbs/internals/design/tuning.ipynb #91314630
-_SLACKS = {1: [2e-4], 2: [2e-4, 3e-3], 3: [1e-3, 1e-2], 4: [2e-3, 1e-2, 3e-2]}  # By the number of states
-_TURNS = (0.04, 0.1, 0.25)
-_SHARE_OF_DECAY = 0.2  # A slack beyond the decay of the slowest mode would never let the cuts end
-_LEAST_SLACK = 3 * MARGIN
-
-
-def _coarsenesses(setting: Setting, K: Array) -> list[Coarseness]:
-    "From fine to coarse."
-    steps = horizon(setting, K)
-    slacks = _SLACKS[min(setting.n, 4)]
-    turns = np.array(_TURNS) / (4 if setting.n <= 2 else 1)  # In the plane, facets are cheap
-    if steps <= SHORT_HORIZON:
-        turns[0] = 0
-    share = min(setting.pace, SHORT_HORIZON / max(steps, 1))
-    most = _SHARE_OF_DECAY * (1 - spectral_radius(setting, K))
-    return [
-        Coarseness(max(min(share * slack, most), _LEAST_SLACK), turn)
-        for slack, turn in zip(slacks, turns, strict=False)
-    ]
-
-# %% ../../nbs/internals/design/tuning.ipynb #ba234414
-def offer_maximal_set(
-    setting: Setting, K: Array, by: Coarseness, incumbent: Incumbent, clock: Progress, effort: float = 1
-) -> MaximalSet | None:
-    "The set of `K`, which the incumbent is offered; `None` if there is none, or if it is too complex."
-    try:
-        found = maximal_rpi_set(setting, K, by.slack, incumbent, clock, effort, by.turn)
-    except TooComplex:
-        return None
-    incumbent.offer(found and found.design)
-    return found
-
-# %% ../../nbs/internals/design/tuning.ipynb #6572d155
-_TIGHT = 30  # A problem that cannot spare a slack is tried with one this many times smaller
-
-
-def affordable_set(
-    setting: Setting, K: Array, incumbent: Incumbent, clock: Progress
-) -> tuple[MaximalSet, Coarseness] | None:
-    "The set of `K` at the first coarseness that keeps it simple enough, and that coarseness."
-    for by in _coarsenesses(setting, K):
-        try:
-            found = maximal_rpi_set(setting, K, by.slack, incumbent, clock, turn=by.turn)
-        except TooComplex:
-            continue
-        if found is None:
-            by = Coarseness(max(by.slack / _TIGHT, _LEAST_SLACK), by.turn / 4)
-            found = offer_maximal_set(setting, K, by, incumbent, clock)
-        incumbent.offer(found and found.design)
-        return found and (found, by)
-    incumbent.caps.add(FACET_CAP)
-    return None
-
-# %% ../../nbs/internals/design/tuning.ipynb #73629542
-_POLISHING_STEP = 0.005
-_STRIDE_NOISE = 3e-4  # Strides make the log of the volume jitter by this much
-
-
-def _allowance(setting: Setting) -> float:
-    return 4e4 if setting.n <= 2 else 6e5
-
-
-def _climb_exactly(setting: Setting, best: MaximalSet, by: Coarseness, incumbent: Incumbent, clock: Progress) -> Design:
-    limit = incumbent.work + _allowance(setting)
-    start = best.design
-
-    def volume(K: Array) -> tuple[float, Array] | None:
-        nonlocal best
-        if incumbent.work > limit:
-            return None
-        clock.update(0.6, "polishing the gain")
-        found = best if np.array_equal(K, best.design.K) else offer_maximal_set(setting, K, by, incumbent, clock)
-        if found is not None and found.design.log_volume > best.design.log_volume:
-            best = found
-        return found and (found.design.log_volume, found.gradient)
-
-    tolerance = _STRIDE_NOISE if by.turn else _LEAST_GAIN
-    _ascend_gain(setting, volume, start.K, start.F, 40 + 10 * start.K.size, _POLISHING_STEP, clock, tolerance)
-    return best.design
-
-# %% ../../nbs/internals/design/tuning.ipynb #4c2ef522
-_PRICE_OF_FACETS = 2e-3  # Twice the facets must bring 0.14% more volume
-_DEAR_FACETS = 300  # In four states these have thousands of vertices, which is enough where each needs LPs
-
-
-def _price(finer: Design, coarser: Design) -> float:
-    return max(_PRICE_OF_FACETS * np.log(len(finer.F) / len(coarser.F)), _LEAST_GAIN)
-
-
-def _is_last_worth_having(finer: Design, coarser: Design) -> bool:
-    "A quarter of the slack again would bring a quarter of the gain, and multiply the facets about as before."
-    too_many = len(finer.F) ** 2 / len(coarser.F) > 2 * MAX_FACETS
-    return too_many or (finer.log_volume - coarser.log_volume) / 4 < _price(finer, coarser) / 2
-
-# %% ../../nbs/internals/design/tuning.ipynb #5f791616
-def _refined(setting: Setting, best: Design, by: Coarseness, incumbent: Incumbent, clock: Progress) -> Design:
-    limit = incumbent.work + _allowance(setting) / 2
-    most_facets = _DEAR_FACETS if setting.n >= 4 and point_cost(setting) else np.inf
-    turn_factor = 0.5
-    while by.slack >= 4 * _LEAST_SLACK and incumbent.work < limit and len(best.F) < most_facets:
-        clock.update(0.7, "refining the set")
-        aside = Incumbent()
-        finer_by = Coarseness(by.slack / 4, by.turn * turn_factor)
-        finer = offer_maximal_set(setting, best.K, finer_by, aside, clock)
-        incumbent.work += aside.work
-        if finer is None and finer_by.turn < by.turn:  # The strides must stay, but the slack may yet shrink
-            turn_factor = 1
-            continue
-        if finer is None or finer.design.log_volume - best.log_volume < _price(finer.design, best):
-            break
-        incumbent.offer(finer.design)
-        if not by.turn and _is_last_worth_having(finer.design, best):
-            return finer.design
-        best, by = finer.design, finer_by
-    return best
-
-# %% ../../nbs/internals/design/tuning.ipynb #d47fa0bd
-_COARSE_SLACK = 0.01
-_RAISED_EFFORT = 3
-_FINER_SLACKS = (0.5, 0.37)  # Shares of the coarse one
-
-
-def _refined_with_effort(
-    setting: Setting, best: Design, by: Coarseness, incumbent: Incumbent, clock: Progress
-) -> Design:
-    for share in _FINER_SLACKS:
-        clock.update(0.7, "refining the set")
-        finer_by = Coarseness(share * by.slack, share * by.turn / 4)
-        finer = offer_maximal_set(setting, best.K, finer_by, Incumbent(), clock, _RAISED_EFFORT)
-        if finer is None or most_vertices(*finer.design.F.shape) > LISTED_ON_REQUEST:
-            break
-        best = finer.design
-        incumbent.offer(best)
-    return best
-
-# %% ../../nbs/internals/design/tuning.ipynb #7a862c8b
-def polish_gain(setting: Setting, start: MaximalSet, by: Coarseness, incumbent: Incumbent, clock: Progress) -> Design:
-    "The best set near `start`."
-    if setting.n > 4 and by.slack >= _COARSE_SLACK:
-        return _refined_with_effort(setting, start.design, by, incumbent, clock)
-    return _refined(setting, _climb_exactly(setting, start, by, incumbent, clock), by, incumbent, clock)
+    G, axes = rough[0], round_axes(rough[0])
+    lumped = setting.lumped(_typical_deviation(setting, K, G, axes))
+    return climb(setting, partial(disturbance_margin, lumped), K, G, axes, clock)

@@ -13,25 +13,26 @@ from numpy.typing import ArrayLike
 
 from .._common.activity import working
 from .._common.arguments import Array
+from .._common.capacity import MAX_VERTEX_STATES
+from .._common.display import format_numbers
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._design.attempts import incumbent_for
 from .._design.closed_loop import closed_loop
-from .._design.gain_setting import GainSetting, gain_setting
 from ddrci._design.given_gain import (
     ON_THE_CIRCLE,
+    GainSetting,
     as_gain,
     check_reachable,
     check_stable,
+    gain_setting,
     loop_limits,
     sign_advice,
     sign_notes,
     slowest_pole,
 )
-from .._design.maximal import TooComplex, maximal_rpi_set
+from .._design.maximal import affordable_set, refine
 from .._design.reachable import Reachable
-from .._design.setting import FACET_CAP, MARGIN, Design, Incumbent, Setting
-from .._design.tube import MAX_LISTED_STATES
-from .._design.vertex_free import vertex_free_set
+from .._design.search import MAX_COARSE_STATES, MAX_FACETS, incumbent_for
+from .._design.setting import Design, Incumbent, Setting
 from .._problem.candidates import check_problem
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope
@@ -41,80 +42,69 @@ from ..result import Result
 # %% auto #0
 __all__ = ['set_for']
 
-# %% ../../nbs/beyond/set_for.ipynb #fa3a515f
-_SETTLED = 4e-3  # A gain in volume from one slack to the next that leaves well under 0.2% missing
-_FEW_FACETS = 300  # With so few, another round is cheap, and is made unless it would gain next to nothing
-_FINE = 2e-3, 6  # The first slack, and the effort in units of what `solve` gives each of its many gains
-_COARSE = 4e-3, 2  # Beyond four states, where vertices are far dearer
+# %% ../../nbs/beyond/set_for.ipynb #02ed5d77
+_LADDER = (0.04, 0.1, 0.25)  # Of coarseness
 
 
-def _by_cuts(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -> bool:
-    "Offer ever larger sets. True if the last is within the tolerance."
-    uncertain = bool(setting.models.cells) or len(setting.models.members) > 1
-    first, effort = _FINE if setting.n <= MAX_LISTED_STATES else _COARSE
-    slacks = setting.pace * first / 4.0 ** np.arange(8)
-    slacks = np.append(slacks[(slacks > 2 * MARGIN) & uncertain], 2 * MARGIN)
-    before, gain = -np.inf, np.inf
-    with suppress(TooComplex):
-        for done, slack in enumerate(slacks):
-            clock.update(done / len(slacks), "cutting")
-            if found := maximal_rpi_set(setting, K, slack, Incumbent(), clock, effort):
-                incumbent.offer(found.design)
-                before, gain = found.design.log_volume, abs(found.design.log_volume - before)
-                if gain < (_SETTLED if len(found.design.F) > _FEW_FACETS else _SETTLED / 4):
-                    break
-        return found is not None
-    return gain < _SETTLED
-
-# %% ../../nbs/beyond/set_for.ipynb #70816fc7
-_MAX_CUT_STATES = 6
+def _by_vertices(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -> bool:
+    max_facets = MAX_FACETS[True] * (6 if setting.n <= MAX_VERTEX_STATES else 2)
+    found = affordable_set(setting, K, (0,) * setting.is_known + _LADDER, incumbent, clock, max_facets, listed=True)
+    return found is not None and refine(setting, found, incumbent, clock, max_facets)
 
 
 def _search(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -> bool:
     "Offer the sets of both methods, in the order that suits the size. True if the best is within the tolerance."
-    few = setting.n <= MAX_LISTED_STATES
-    if few and _by_cuts(setting, K, incumbent, clock):
+    few = setting.n <= MAX_VERTEX_STATES
+    clock.update(0, "cutting")
+    if few and _by_vertices(setting, K, incumbent, clock):
         return True
-    if vertex_free_set(setting, K, incumbent, clock) and not setting.models.cells:
-        return FACET_CAP not in incumbent.caps  # At the cap it takes strides, which cost some volume
-    return not few and setting.n <= _MAX_CUT_STATES and _by_cuts(setting, K, incumbent, clock)
+    clock.update(0.3, "cutting")
+    found = affordable_set(setting, K, (0, *_LADDER), incumbent, clock, MAX_FACETS[False], listed=False)
+    if found is not None and setting.models.is_exact:
+        return not found.coarseness
+    return not few and setting.n <= MAX_COARSE_STATES and _by_vertices(setting, K, incumbent, clock)
 
-# %% ../../nbs/beyond/set_for.ipynb #e33b8a78
+# %% ../../nbs/beyond/set_for.ipynb #c2b1a69c
 def _shortfall(local: GainSetting, incumbent: Incumbent, clock: Progress) -> str:
     "What is known of the volume that is missing."
-    ideal = vertex_free_set(local.setting.central(), local.K, Incumbent(), clock)
+    ideal = affordable_set(local.setting.central(), local.K, [0], Incumbent(), clock, MAX_FACETS[False], listed=False)
     if ideal is None:
         return ""
-    return f"; even the central model alone keeps only about {np.expm1(ideal.log_volume - incumbent.best):.1%} more"
+    return f"; even the central model alone keeps only about {np.expm1(ideal.merit - incumbent.best):.1%} more"
 
-
-def _stand_in_notes(problem: Problem, local: GainSetting, region: Polytope) -> list[str]:
-    if local.stand_ins.any():
-        names = ", ".join(np.array(problem.state_names)[local.stand_ins])
-        return [
-            f"your limits do not bound {names} under this gain, so the set is the largest only within stand-in limits"
-        ]
-    beyond = (region.bounds - problem.scaled.state_limits.bounds) * [[-1], [1]] > 0
-    if beyond[:, : problem.measured].any():
-        return ["your own limits bound this gain's set, so it was allowed to reach past the stand-ins"]
-    return []
+# %% ../../nbs/beyond/set_for.ipynb #24a11ae6
+def _open_notes(problem: Problem, local: GainSetting) -> list[str]:
+    _, (above, below), direction = local.box._replace(is_open=local.box.is_open.reshape(2, -1))
+    sides = {(True, True): "", (True, False): " from above", (False, True): " from below"}
+    names = [
+        name + sides[up, down] for name, up, down in zip(problem.state_names, above, below, strict=True) if up or down
+    ]
+    if not names:
+        return (
+            ["your own limits bound this gain's set, so no stand-in touches it"]
+            if problem.working_limits.stand_ins[:, : problem.measured].any()
+            else []
+        )
+    along = ""
+    if direction is not None:
+        direction = direction * problem.scaling.state
+        along = f" (it is open along {format_numbers(np.round(direction / np.abs(direction).max(), 6) + 0.0)})"
+    return [f"your limits do not bound {', '.join(names)} under this gain{along}, so the set is cut off far out there"]
 
 
 def _result(problem: Problem, K: Array, local: GainSetting, design: Design, notes: list[str]) -> Result:
     region = local.scaling.unscaled_set(Polytope(design.F, np.ones(len(design.F))))
-    notes = notes + _stand_in_notes(problem, local, region) + sign_notes(problem, K)
+    notes = notes + _open_notes(problem, local) + sign_notes(problem, K)
     return Result(problem, problem.scaling.unscaled_set(region), K, method="set_for", notes=notes)
 
 # %% ../../nbs/beyond/set_for.ipynb #d0bc4253
-def _reach_from_rest(problem: Problem, K: Array, clock: Progress) -> Array:
-    "How far the disturbance takes each scaled state. Raises `Infeasible` if that breaks a limit."
-    if slowest_pole(problem, K) > 1 - ON_THE_CIRCLE:
-        return np.zeros(problem.n)
-    loop = closed_loop(problem, K)
-    reachable, limits = Reachable(loop, clock), loop_limits(problem, loop)
-    reachable.extend(np.vstack([limits.F, loop.axes]))
-    check_reachable(problem, K, limits, reachable)
-    return np.abs(reachable.points @ loop.axes.T).max(axis=0)
+def _check_from_rest(problem: Problem, K: Array, clock: Progress) -> None:
+    "Raises `Infeasible` if the disturbance can take the loop from rest past a limit."
+    if slowest_pole(problem, K) < 1 - ON_THE_CIRCLE:
+        loop = closed_loop(problem, K)
+        reachable, limits = Reachable(loop, clock), loop_limits(problem, loop)
+        reachable.extend(np.vstack([limits.F, loop.axes]))
+        check_reachable(problem, K, limits, reachable)
 
 # %% ../../nbs/beyond/set_for.ipynb #c50d14b9
 def _not_found(problem: Problem, K: Array, local: GainSetting | None, clock: Progress) -> BaseException:
@@ -124,9 +114,9 @@ def _not_found(problem: Problem, K: Array, local: GainSetting | None, clock: Pro
         cause = f"the search was {clock.stopped}. Allow more time."
     elif slowest_pole(problem, K) > 1 - ON_THE_CIRCLE:
         cause = "the closed loop has a pole on the unit circle, where errors never die away. Move it inside."
-    elif local is not None and local.stand_ins.any():
+    elif local is not None and local.box.is_open.any():
         cause = "none lies within the stand-in limits. Give each state a wide limit of your own."
-    elif problem.models.cells:
+    elif not problem.models.is_exact:
         cause = "the feasible models differ too much for it. Record a longer log, or use a gain with faster poles."
     else:
         cause = "the loop settles too slowly, or too near a limit. Use a gain with faster poles, or widen the limits."
@@ -149,9 +139,11 @@ def set_for(
     local, incumbent = None, incumbent_for(clock)
     within_tolerance, shortfall = False, ""
     with clock:
-        local = gain_setting(problem, gain, _reach_from_rest(problem, gain, clock))
+        local = gain_setting(problem, gain)
         within_tolerance = local is not None and _search(local.setting, local.K, incumbent, clock)
-        if local is not None and incumbent.designs and not within_tolerance:
+        if local is None or not incumbent.designs:
+            _check_from_rest(problem, gain, clock)
+        elif not within_tolerance:
             shortfall = _shortfall(local, incumbent, clock)
     why = f"the search was {clock.stopped}" if clock.stopped else "the exact set has too many facets"
     for design in reversed(incumbent.designs):

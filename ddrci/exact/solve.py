@@ -5,20 +5,23 @@
 # %% ../../nbs/beyond/solve.ipynb #a253928f
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.activity import working
-from .._common.arguments import Array, as_count
+from .._common.arguments import Array, as_array, as_count, by_name
+from .._common.display import format_numbers
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._design.attempts import best_result, check_fits_in_memory, incumbent_for
-from .._design.free_shape import search_free_shape
 from .._design.no_set import no_set_error
-from .._design.setting import Setting
+from .._design.search import best_result, check_size, incumbent_for, search_free_shape
+from .._design.setting import Incumbent, Setting
 from .._design.shapes import TemplateImage
-from .._design.starts import best_image
+from .._design.trust_region import best_image
 from .._problem.candidates import as_template, check_problem
-from ..errors import InvalidInput
+from .._problem.limits import unit_rows
+from ..errors import Infeasible, InvalidInput
 from ..problem import Problem
 from ..result import Result
 from ..templates import template_set
@@ -32,33 +35,64 @@ def solve(
     P: ArrayLike | None = None,  # The set is then |P W⁻¹ (x - x̄)| ≤ 1 for some W; without it the shape is free
     max_facets: int | None = None,  # The most inequalities that the set may have
     *,
+    include: ArrayLike | None = None,  # States that the set must hold, one in each row
     time_limit: float | None = A_MINUTE_ONCE_FOUND,  # Seconds for the whole call; `None` for no limit
     progress: ProgressOption = None,  # Whether to show a bar, or a function to call
 ) -> Result:
     "A large invariant set, and the linear gain that keeps it so."
     check_problem(problem)
-    check_fits_in_memory(problem)
+    check_size(problem)
     clock = Progress("solve", progress, time_limit)
     most_facets = np.inf if max_facets is None else as_count(max_facets, "max_facets", problem.n + 1)
     P = None if P is None else as_template(P, problem.n)
     with working("solve", progress):
-        return _solved(problem, P, most_facets, clock)
-
-# %% ../../nbs/beyond/solve.ipynb #d23fb5f1
-def _solved(problem: Problem, P: Array | None, max_facets: float, clock: Progress) -> Result:
-    setting = Setting.of(problem)
-    template = None if P is None else _template(P * problem.scaling.state, setting, max_facets)
-    incumbent = incumbent_for(clock, max_facets)
-    with clock:
-        if template is None:
-            search_free_shape(setting, incumbent, clock)
-        else:
-            best_image(setting, template, incumbent, clock)
-    if (result := best_result(problem, incumbent, clock, P)) is not None:
+        setting = replace(Setting.of(problem), held=None if include is None else _held(problem, include))
+        template = None if P is None else _template(P * problem.scaling.state, setting, most_facets)
+        incumbent = incumbent_for(clock, most_facets, setting.held)
+        with clock:
+            _search(setting, template, incumbent, clock)
+        if (result := best_result(problem, incumbent, clock, P)) is None:
+            raise no_set_error(problem, setting, template is not None, incumbent, clock)
         return result
-    if clock.stopped == "interrupted":
-        raise KeyboardInterrupt
-    raise no_set_error(problem, setting, template is not None, incumbent, clock)
+
+# %% ../../nbs/beyond/solve.ipynb #c3d87516
+_MOST_AIMS = 3
+_NEAR_MISS = 1.3  # The level of a state that another aim may bring in
+
+
+def _search(setting: Setting, template: TemplateImage | None, incumbent: Incumbent, clock: Progress) -> None:
+    if template is not None:
+        best_image(setting, template, incumbent, clock)
+        return
+    for _ in range(_MOST_AIMS):
+        search_free_shape(setting, incumbent, clock)
+        missed = incumbent.missed
+        if incumbent.largest or missed is None or setting.held is None or setting.is_known or missed.max() > _NEAR_MISS:
+            return
+        setting = replace(setting, held=setting.held * np.maximum(missed, 1)[:, None] ** 1.5)
+
+# %% ../../nbs/beyond/solve.ipynb #42c6f405
+def _held(problem: Problem, include: ArrayLike) -> Array | None:
+    "The states of `include` in unit coordinates. Raises `Infeasible` for one that is outside the limits."
+    x = np.atleast_1d(as_array(by_name(include, "include", problem.state_names), "include"))
+    if not x.size:
+        return None
+    x = x[:, None] if x.ndim == 1 and problem.measured == 1 else np.atleast_2d(x)
+    if x.ndim > 2 or x.shape[1] not in (problem.measured, problem.n):
+        raise InvalidInput(f"include has shape {x.shape}. Give a list of states, each of length {problem.measured}.")
+    (origin, u), memory = problem.operating_point, problem.memory_filter
+    if x.shape[1] < problem.n:
+        kept = u[: problem.n - problem.measured - problem.memory]
+        x = np.array([np.concatenate([y, [] if memory is None else memory.at_rest(y, u), kept]) for y in x])
+    levels = (unit_rows(problem.state_limits, origin) @ (x - origin).T).max(axis=0, initial=0)
+    if levels[worst := int(levels.argmax())] > 1 + 1e-12:
+        message = (
+            f"No set can hold include[{worst}] = {format_numbers(x[worst])}: the state limits reach only "
+            f"{np.floor(1e4 / levels[worst]) / 1e4:.2%} of the way to it from the operating point. "
+            "Move it in, or widen them."
+        )
+        raise Infeasible(message, float(levels[worst]), "include", proved=True)
+    return (x - origin) / problem.scaling.state
 
 # %% ../../nbs/beyond/solve.ipynb #4b3c2102
 _MAX_TEMPLATE_ROWS = 100
