@@ -81,7 +81,7 @@ def replayed(result: Result, replay: Replay) -> Outcome:
 
 # %% ../../nbs/internals/commands/output.ipynb #6498be1f
 def designed(experiment: Experiment) -> Outcome:
-    fields = {name: getattr(experiment, name) for name in ("inputs", "predicted", "rest_input", "notes")}
+    fields = {name: getattr(experiment, name) for name in ("inputs", "predicted", "band", "start_input", "notes")}
     return Outcome(in_flags(repr(experiment)), fields, experiment)
 
 

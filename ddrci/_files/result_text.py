@@ -153,7 +153,7 @@ def share_of_limits(result: Certified) -> float | None:
 def _size(result: Reported) -> str:
     parts = [f"{len(result.set.b)} inequalities"]
     if _has_plain_volume(result.problem):
-        parts.append(f"volume {'about ' * result.set.volume_is_estimate}{result.volume:.5g}")
+        parts.append(f"{'estimated ' * result.set.volume_is_estimate}volume {result.volume:.5g}")
     if (share := share_of_limits(result)) is not None:
         parts[-1] += f", or {100 * share:.3g}% of the state limits"
     if result.outer is not None:
@@ -227,13 +227,14 @@ def summary_of(result: Reported) -> tuple[str, list[tuple[str, str]]]:
     "The title and the rows of a result's summary."
     problem = result.problem
     level = percent(result.certificate.invariance)
+    test = "" if result.certificate.exact else " (by a sufficient test; the true share may be less)"
     rows = [
         ("set", _size(result)),
         ("it spans", _reach(result)),
         *_limit_rows(problem),
         ("law", _law(result) if problem.m else ""),
         ("time step", _step(problem)),
-        ("room", f"one step ends at most {level} of the way from the operating point to the edge of the set"),
+        ("room", f"one step ends at most {level} of the way from the operating point to the set's edge{test}"),
         ("covers", covered(problem)),
         ("assumes", assumed(result)),
         ("bound", "" if problem.estimate is None else problem.estimate.describe()),
