@@ -19,8 +19,8 @@ from .._common.arguments import Array
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['FEASIBLE', 'solve_lp', 'nonnegative_fit', 'Bases', 'dual_simplex', 'optimal_bases', 'Optima', 'EmptyPolytope',
-           'dual_solutions', 'maximize_each']
+__all__ = ['FEASIBLE', 'solve_lp', 'WarmLP', 'nonnegative_fit', 'Bases', 'dual_simplex', 'optimal_bases', 'Optima',
+           'EmptyPolytope', 'dual_solutions', 'maximize_each']
 
 # %% ../../nbs/internals/geometry/lp.ipynb #5f9e5aac
 _OPTIONS = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "simplex_iteration_limit": 10**6}
@@ -81,6 +81,28 @@ def solve_lp(
             return None
         solver.clearSolver()
     raise SolverFailure(f"An LP ended with '{solver.modelStatusToString(status)}'. Check the scale of the data.")
+
+# %% ../../nbs/internals/geometry/lp.ipynb #2a9719c4
+_WARM_OPTIONS = {"simplex_strategy": 4, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+class WarmLP:
+    "One polytope {G x ≤ h} for many objectives. Each LP starts from the basis of the last."
+
+    def __init__(self, G: Array, h: Array) -> None:
+        self._rows, self._solver = (G, h), highspy.Highs()
+        for name, value in (_OPTIONS | _WARM_OPTIONS).items():
+            self._solver.setOptionValue(name, value)
+        _load(self._solver, np.zeros(G.shape[1]), G, h, -np.inf, np.inf)
+
+    def furthest(self, c: Array) -> Array | None:
+        "The point that maximises c·x, or `None` if HiGHS does not reach it."
+        self._solver.changeColsCost(len(c), np.arange(len(c), dtype=np.int32), -c / (np.linalg.norm(c) or 1))
+        is_solved = _run(self._solver) == highspy.HighsModelStatus.kOptimal
+        return np.array(self._solver.getSolution().col_value) if is_solved else None
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
+        return WarmLP, self._rows  # A solver cannot be copied
 
 # %% ../../nbs/internals/geometry/lp.ipynb #dd0d2152
 def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
