@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ddrci import Data, Polytope, Problem, Result, largest_set, plant
-from ddrci._design.attempts import quick_set
+from ddrci._design.search import quick_set
 
 KINDS = ["plain", "vertex law", "offset", "rates", "joint", "unlimited", "models", "parameters", "memory", "delay"]
 

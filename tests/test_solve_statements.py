@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import ddrci
 from ddrci import Data, Infeasible, Polytope, Problem, gain_for, paper_example, solve
 from ddrci._benchmark.published_plants import afti16, cart_pole, quadrotor, reach_at_rest, sampled_plant
-from ddrci._design.attempts import quick_set
+from ddrci._design.search import quick_set
 
 A, B = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]])
 

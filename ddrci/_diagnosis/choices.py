@@ -12,7 +12,7 @@ import numpy as np
 
 from .._common.arguments import Array, as_count
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._design.attempts import quick_set
+from .._design.search import quick_set
 from .trials import held_out, score_of, shows_offset
 from .._identify.estimates import LEAST_MARGIN, check_margin
 from .._identify.thinning import thin
