@@ -8,8 +8,8 @@ keeps the state in it for every linear model that fits the log:
     problem = ddrci.Problem(data, state_limits=[2, 2], input_limits=[2], disturbance=[0.1, 0.1])
     result = ddrci.solve(problem)
 
-State a problem    Data, read_log, inspect_log, Problem, Polytope
-Find a set         solve, solve_log, largest_set, gain_for, set_for, smallest_set
+State a problem    Data, read_log, inspect_log, design_experiment, Problem, Polytope
+Find a set         solve, solve_log, largest_set, gain_for, set_for, smallest_set, controllable_set
 Check and use it   certify, Result, SafetyFilter
 The paper          algorithm1, algorithm2, model_based, explore
 
@@ -34,6 +34,7 @@ from .vectorization import left_factor_map, middle_factor_map, unvec, vec
 
 if TYPE_CHECKING:
     from .controller import Controller as Controller
+    from .exact.controllable import controllable_set as controllable_set
     from .exact.gain import gain_for as gain_for
     from .exact.largest import largest_set as largest_set
     from .exact.safety import SafetyFilter as SafetyFilter
@@ -41,6 +42,8 @@ if TYPE_CHECKING:
     from .exact.smallest import smallest_set as smallest_set
     from .exact.solve import solve as solve
     from .io.auto import solve_log as solve_log
+    from .io.experiment import Experiment as Experiment
+    from .io.experiment import design_experiment as design_experiment
     from .io.inspection import Inspection as Inspection
     from .io.inspection import inspect_log as inspect_log
     from .io.logs import read_log as read_log
@@ -102,6 +105,9 @@ _LAZY = {
     "inspect_log": "io.inspection",
     "Inspection": "io.inspection",
     "solve_log": "io.auto",
+    "design_experiment": "io.experiment",
+    "Experiment": "io.experiment",
+    "controllable_set": "exact.controllable",
     "explore": "view.explorer",
     "Explorer": "view.explorer",
     "plot_result": "view.plots",

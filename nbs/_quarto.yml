@@ -58,6 +58,7 @@ website:
               - beyond/read_log.ipynb
               - beyond/inspection.ipynb
               - beyond/solve_log.ipynb
+              - beyond/next_experiment.ipynb
           - section: Finding a set
             contents:
               - beyond/solve.ipynb
@@ -65,6 +66,7 @@ website:
               - beyond/largest_set.ipynb
               - beyond/set_for.ipynb
               - beyond/smallest_set.ipynb
+              - beyond/controllable_set.ipynb
               - beyond/nominal.ipynb
           - section: Checking and using it
             contents:
