@@ -72,6 +72,12 @@ def test_methods(run, options, method, facets):
     assert output["certified"] and output["method"].startswith(method) and facets in (None, len(output["set"]["b"]))
 
 
+def test_include(run):
+    wanted = [[-1.9, 1.9], [1.5, -1]]
+    assert ddrci.Polytope(**run(f"{SOLVE} --include=-1.9,1.9 --include 1.5,-1")["set"]).contains(wanted).all()
+    assert run(f"{SOLVE} --include 1.9,1.9", 3)["error"]["obstacle"] == "include"
+
+
 def test_auto_bound_and_operating_point(run):
     smallest = np.array(run("inspect log.csv --state 0 --state 1 --input 2 --offset --plot i.svg")["bound"])
     point = "--operating-point speed=0 --operating-point position=0.5 --operating-point force=0"

@@ -203,6 +203,12 @@ def test_the_safe_rates_are_those_at_which_a_coasting_cart_is_in_the_set():
     assert inside == [True] * len(corners) + [False] * len(corners) and not pairs.contains([0.99, 0.1])
 
 
+def test_a_far_stand_in_does_not_flatten_the_run():
+    result = ddrci.solve(Problem.from_model(0.9, 0.1, [[None, 0.5]], [1], 0.001))
+    output, _, rates = result.plot().figure.figure.axes
+    assert result.set.bounds[0, 0] < -100 and -3 < output.get_ylim()[0] < -1 and -3 < rates.get_xlim()[0] < -1
+
+
 def test_a_report_keeps_names_as_text(tmp_path):
     problem = offset_problem()
     x0 = problem.operating_point[0]

@@ -68,7 +68,7 @@ def _method_options(arguments: Namespace) -> dict[str, Any]:
     for name in given.keys() & {"P", "gain"}:
         given[name] = parse_matrix(flag_of(name), given[name])
     if "include" in given:
-        given["include"] = parse_matrix("--include", ";".join(given["include"]))
+        given["include"] = parse_matrix("--include", ";".join(text.strip("[]") for text in given["include"]))
     return {"K" if name == "gain" else name: value for name, value in given.items() if name != "time_limit"}
 
 # %% ../../nbs/internals/commands/commands.ipynb #9e2c1921

@@ -109,15 +109,17 @@ def slice_of(problem: Problem, region: Polytope, view: Sequence[int]) -> Polytop
     return _section(region, point, basis, point[list(view)])
 
 # %% ../../nbs/internals/drawing/outlines.ipynb #43c45a9c
-def safe_rates(problem: Problem, region: Polytope, output: int) -> Polytope:
-    "The safe pairs of an output and its change in a step, on the central model."
+def safe_rates(problem: Problem, region: Polytope, output: int, shown: Array | None = None) -> Polytope:
+    "The safe pairs of an output and its change in a step, on the central model, within the range `shown`."
     unit = np.eye(problem.n)[output]
     x, u = _settled(problem, unit[: problem.measured], np.zeros(problem.n))
     x_rate, u_rate = _settled(problem, np.zeros(problem.measured), x)
     state, input = problem.operating_point
     rest = np.array([state[output], 0])
     ends = region.bounds[:, output]
-    parts = [_section(region, state, np.c_[x, x_rate], rest), Polytope([[0, 1], [0, -1]], [np.ptp(ends)] * 2)]
+    left, right = ends if shown is None else shown
+    frame = Polytope.box([left, left - right], [right, right - left])
+    parts = [_section(region, state, np.c_[x, x_rate], rest), frame]
     if problem.n == 1:
         low, high = ends - problem.disturbance.bounds[:, 0]
         parts.append(Polytope([[1, 1], [-1, -1]], [high, -low]))

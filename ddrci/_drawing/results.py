@@ -63,6 +63,15 @@ def _clock(problem: Problem) -> tuple[float, str]:
     return (problem.sample_time, unit) if problem.sample_time and unit else (1, "step")
 
 
+def _window(result: Certified, x: Array, output: int) -> Array | None:
+    "The range to show, if a far stand-in limit would shrink the runs `x` to a line."
+    ends, reached = result.set.bounds[:, output], x[..., output]
+    near = np.array([np.nanmin(reached), np.nanmax(reached)])
+    near += np.ptp(near) / 2 * np.array([-1, 1])
+    far = result.problem.working_limits.stand_ins[:, output] & ((ends - near) * [-1, 1] > 0)
+    return np.where(far, near, ends) if far.any() and near[0] < near[1] else None
+
+
 def draw_inputs(panels: Sequence[Any], problem: Problem, inputs: Array, times: Array, **style: Any) -> None:
     "`inputs` is indexed by run, step and input."
     for panel, values, ends in zip(panels, inputs.T, input_ends(problem), strict=True):
@@ -71,13 +80,14 @@ def draw_inputs(panels: Sequence[Any], problem: Problem, inputs: Array, times: A
             panel.axhline(end, **LIMIT_STYLE)
 
 # %% ../../nbs/internals/drawing/results.ipynb #be7ca60a
-def _draw_rates(figure: Any, result: Certified) -> None:
+def _draw_rates(figure: Any, result: Certified, x: Array) -> None:
     problem = result.problem
     period, unit = _clock(problem)
     visible = visible_limits(problem, result.set)
     panels = make_panels(figure, [(row, 0) for row in range(problem.measured)], (0, 0))
     for output, (panel, name) in enumerate(zip(panels, problem.state_names, strict=False)):
-        corners = shadow_outline(safe_rates(problem, result.set, output), (0, 1)) / [1, period]
+        pairs = safe_rates(problem, result.set, output, _window(result, x, output))
+        corners = shadow_outline(pairs, (0, 1)) / [1, period]
         panel.fill(*corners.T, color="C0", alpha=_DARK)
         panel.axhline(0, color="0.45", linewidth=0.5)
         ends, real = limit_outline(visible, problem.state_limits, (output,))
@@ -100,6 +110,8 @@ def _draw_signals(figure: Any, result: Certified, x: Array, u: Array, wanted: Ar
     for output in range(problem.measured):
         _draw_set(state_canvas(panels[output], problem, [output]), result, style)
         panels[output].plot(times, x[..., output].T, **_RUN_STYLE)
+        if (ends := _window(result, x, output)) is not None:
+            panels[output].set_ylim(ends + np.ptp(ends) * np.array([-0.05, 0.05]))
     inputs = panels[problem.measured :]
     for panel, asked in zip(inputs, () if wanted is None else wanted.T, strict=False):
         panel.step(times[:-1], asked, where="post", color="C1", linewidth=2.5, alpha=0.6, label="wanted input")
@@ -151,7 +163,7 @@ def draw_result(
         first = _draw_signals(parts[0], result, x, u, wanted, style)
         _show_warnings(first, result.notes)
         if problem.m:
-            _draw_rates(parts[1], result)
+            _draw_rates(parts[1], result, x)
         if problem.measured == 1:
             return first
         ax = parts[-1]
