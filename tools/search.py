@@ -31,7 +31,7 @@ def prose(html: str) -> str:
     "The sentences of `html`: no code, no displayed formula and no matrix."
 
     def formula(match: re.Match[str]) -> str:
-        return " " if match[1] == "display" or r"\begin" in match[2] else plain_maths(match[2])
+        return " … " if match[1] == "display" or r"\begin" in match[2] else plain_maths(match[2])
 
     html = re.sub(r"(?s)<(pre|summary)\b.*?</\1>", " ", html)
     return words(re.sub(r'(?s)<span class="math (inline|display)">..(.*?)..</span>', formula, html))

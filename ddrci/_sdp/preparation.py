@@ -243,6 +243,7 @@ def _model_slabs(given: Prepared, known: int, after: int) -> tuple[list[tuple[Ar
     "Z and d for each row of D, and axes that span the columns of Δ. `known` columns of M come before Δ."
     models = given.problem.scaled.models
     E = models.E / given.state_unit[:, None]
+    E = np.where(E.any(axis=0), E, _LEAST_WIDTH * np.eye(*E.shape))  # A state that is constant has a column of zeros
     lengths = np.linalg.norm(E, axis=0)
     axes = E * _widened(lengths) / lengths
     inverse = np.linalg.pinv(axes)

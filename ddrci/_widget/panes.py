@@ -182,7 +182,8 @@ def _pictures(results: dict[str, Result], given: Problem | None, problem: Proble
     if problem.m:
         simulated = "true plant" if given is None or given.data is None else "central model"
         pictures += _figure(f"Inputs, on the {simulated}", input_pictures(problem, u))
-    drawn = {"limits", *results} | ({"run"} if len(x) else set())
+    sliced = {"slice"} if "set" in results and problem.n > len(plane) else set()
+    drawn = sliced | {"limits", *results} | ({"run"} if len(x) else set())
     return f'<div class="panels" style="{_IN_A_ROW}">{pictures}</div><div class="note">{legend_picture(drawn)}</div>'
 
 # %% ../../nbs/internals/widget/panes.ipynb #86538cb5

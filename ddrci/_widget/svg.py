@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from .._common.arguments import Array
-from .._drawing.outlines import input_ends, limit_outline, shadow_outline, visible_limits
+from .._drawing.outlines import input_ends, limit_outline, shadow_outline, slice_of, visible_limits
 from ..polytope import Polytope
 from ..problem import Problem
 from ..templates import template_set
@@ -34,6 +34,7 @@ _STYLES = {
     "limits": 'stroke-dasharray="6 4" opacity=".7"',
     "set": _FILLED,
     "theta": _FILLED,
+    "slice": f'fill="{_BLUE}" fill-opacity=".4" stroke="none"',
     "largest": f'stroke="{_GREEN}" stroke-width="2.5" stroke-dasharray="2 3"',
     "pinned": f'stroke="{_BROWN}" stroke-width="2" stroke-dasharray="9 3 2 3"',
     "run": 'stroke-width=".8" opacity=".6"',
@@ -131,6 +132,9 @@ def set_picture(problem: Problem, plane: Sequence[int], sets: dict[str, Polytope
     _draw_limits(chart, corners, edges)
     for kind, region in sets.items():
         chart.draw("polygon", kind, _as_polygon(shadow_outline(region, plane)))
+    if "set" in sets and problem.n > len(plane):
+        section = slice_of(problem, sets["set"], plane)
+        chart.draw("polygon", "slice", _as_polygon(shadow_outline(section, range(len(plane)))))
     for run in runs:
         path = np.c_[run[:, list(plane)], np.arange(len(run))][:, :2]
         chart.draw("polyline", "run", path)
@@ -160,7 +164,14 @@ def input_pictures(problem: Problem, runs: Array) -> str:
     return "".join(_input_picture(*each, height) for each in inputs)
 
 # %% ../../nbs/internals/widget/svg.ipynb #5c06a381
-_KEYS = {"limits": "limits", "set": "set", "run": "runs", "largest": "largest set", "pinned": "pinned"}
+_KEYS = {
+    "limits": "limits",
+    "set": "set",
+    "slice": "slice",
+    "run": "runs",
+    "largest": "largest set",
+    "pinned": "pinned",
+}
 _SWATCH, _LETTER = 22, 6.5  # Their widths in pixels
 
 
@@ -170,7 +181,9 @@ def legend_picture(drawn: set[str]) -> str:
     for kind, name in _KEYS.items():
         if kind in drawn:
             corners = (
-                [[0, 5], [_SWATCH, 5], [_SWATCH, 13], [0, 13], [0, 5]] if kind == "set" else [[0, 9], [_SWATCH, 9]]
+                [[0, 5], [_SWATCH, 5], [_SWATCH, 13], [0, 13], [0, 5]]
+                if kind in ("set", "slice")
+                else [[0, 9], [_SWATCH, 9]]
             )
             body += _shape("polyline", kind, np.add(corners, [left, 0])) + _text(left + _SWATCH + 5, 13, name, "start")
             left += 2 * _SWATCH + _LETTER * len(name)
