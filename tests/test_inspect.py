@@ -8,9 +8,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from ddrci import Data, Inconsistent, Infeasible, InvalidInput, NotInformative, Problem, inspect_log, plant
-from ddrci._diagnosis.advice import explain_failure
-from ddrci._readers.transitions import read_transitions
+from ddrci import Data, Inconsistent, InvalidInput, NotInformative, Problem, inspect_log, plant
 
 
 def simulate(a=0.8, T=300, seed=0, noise=0.05, c=0.0, effect=1.0):
@@ -184,43 +182,8 @@ def test_parameters_and_exogenous_signals():
             inspect_log(log, "x", "u", exogenous="d", **option)
 
 
-def advice(log, works, error=None):
-    """The message for a failure on `log`, if just the changes `works` give a set."""
-
-    def attempt(**changes):
-        if changes != works:
-            raise Infeasible("Still none.")
-
-    return explain_failure(error or Infeasible("Widen the input limits."), read_transitions(log, "x", "u"), attempt)
-
-
-def test_advice_recommends_only_what_has_worked():
-    log = late(simulate())
-    message = advice(log, works={"every": 2, "memory": "auto", "disturbance": "auto"})
-    assert "dead time" in message and "With --every 2 --memory auto --disturbance auto, a set is found" in message
-    message = advice(log, works=None)
-    assert "dead time" in message and not any(text in message for text in ("--every", "--memory", "input limits"))
-
-
-def test_advice_says_when_it_lowers_the_margin():
-    message = advice(late(simulate()), works={"margin": 1.1, "memory": "auto", "disturbance": "auto"})
-    assert "With --margin 1.1 --memory auto" in message and "riskier" in message
-
-
 def test_a_plant_without_inputs():
     log = simulate(effect=0)
     assert not inspect_log(log, "x").findings
     assert Problem(inspect_log(log, "x", every=3).data, [1], None, "auto").estimate.bound > 0.05 * (1 + 0.8 + 0.64)
     assert "missing" in Problem(Data(lfilter([1], [1, -0.9], log.x), None), [9], None, "auto").estimate.remark
-
-
-def test_advice_names_an_outlier_or_an_offset_beside_the_bound_to_use():
-    spoiled = simulate()
-    spoiled.loc[120, "x"] += 9
-    assert "With --skip 120," in advice(spoiled, works={"skip": [slice(120, 121)]})
-    message = advice(simulate(c=0.5, effect=3), works={"offset": True}, error=Inconsistent("No fit."))
-    assert "With --offset," in message and "(use " in message
-
-
-def test_advice_on_a_sound_log_is_the_errors_own():
-    assert advice(simulate(), works=None) == "Widen the input limits."

@@ -98,6 +98,8 @@ def _rise_times(steps: Array) -> Array:
 _FLIP = 0.7  # The chance that an input changes sides from one pulse to the next
 _SIZES = 0.4, 1.6  # Shares of an input's room are drawn from this range, and cut off at 1
 _BLOCKED = 0.25  # Of the size of the opposite pulse
+_RESERVE = 0.08  # Of the room
+_SIDE_EFFECT = 0.25  # Of the largest effect of a pulse
 _SETTLED = 1e-4  # Of a limit's room
 _WORK = 3e7  # Pulses times the samples that each is followed for
 
@@ -109,13 +111,15 @@ def _pulses(steps: Array, room: Array, inputs: Polytope, holds: Array, span: ran
     moving = (np.abs(steps - steps[-1]) @ (high - low) > _SETTLED * room.max(axis=0)).any(axis=1)
     tail = 2 + int(np.flatnonzero(moving).max(initial=0))
     holds = np.maximum(holds, max(1, tail * samples / _WORK))
+    reserve = _RESERVE * room.min(axis=0)
     start, upper = span.start, rng.random(len(low)) < 0.5
 
     def pulse(level: Array, hold: int) -> tuple[float, Array, Array]:
         "The share of `level` that is allowed, that much of it, and its effect."
         effect = steps[: min(hold + tail, samples - start)] @ level
         effect[hold:] -= effect[:-hold].copy()
-        ahead = np.maximum(room[start : start + len(effect)], 1e-100)
+        main = effect > _SIDE_EFFECT * np.abs(effect).max(axis=0)
+        ahead = np.maximum(room[start : start + len(effect)] - main * reserve, 1e-100)
         share = 1 / max(1, (effect / ahead).max(initial=0), (inputs.A @ level / inputs.b).max())
         return share, share * level, share * effect
 
@@ -170,7 +174,10 @@ class _Rehearsal:
     def steps(self, samples: int) -> Array:
         "Step responses, as (time, plant, output, input)."
         steps = np.array([[each.steps(samples)[:, : self.data.m] for each in plant] for plant in self.plants])
-        return np.moveaxis(steps[0] + _STRETCH * (steps - steps[0]), 2, 0)
+        orders = np.array([[len(each.shape) for each in plant] for plant in self.plants])
+        doubts, late = _STRETCH * (steps - steps[0]), min(self.data.T, samples - 1)
+        doubts[orders > orders[0], late:] = doubts[orders > orders[0], late : late + 1]
+        return np.moveaxis(steps[0] + doubts, 2, 0)
 
     def left_alone(self, samples: int) -> Array:
         "The outputs, as (time, plant, output), if the input stays as at the start."

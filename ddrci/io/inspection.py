@@ -5,21 +5,19 @@
 # %% ../../nbs/beyond/inspection.ipynb #a427e600
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.activity import working
 from .._common.arguments import Array
-from .._common.display import Summary
-from .._diagnosis.diagnostics import excitation_shares
-from .._diagnosis.findings import better_rates, main_finding
-from .._diagnosis.outliers import Forcing
-from .._diagnosis.report import report_rows, report_title
-from .._diagnosis.survey import Memory, Survey, as_log
+from .._common.display import Summary, rounded_up
 from .._identify.estimates import Estimate, estimate_bound
+from .._identify.log_measures import Forcing, excitation_shares, model_residuals
+from .._identify.regression import least_squares
 from .._problem.limits import MAX_INPUTS, MAX_STATES
+from .._readers.findings import Memory, Survey, as_log, better_rate, main_finding
 from .._readers.transitions import Columns, Log, Source, read_transitions
 from ..data import Data
 from ..errors import InvalidInput
@@ -86,12 +84,12 @@ class Inspection(Summary):
             self.excess = None if survey.holdout is None else survey.holdout[1]
             self.authority = survey.authority
             finding = main_finding(survey)
-            self.findings = [*log.warnings] if finding is None else [*log.warnings, str(finding)]
+            self.findings = [*log.warnings] if finding is None else [*log.warnings, finding]
 
     @property
     def suggested_every(self) -> int | None:
         "The fastest rate at which the inputs outweigh the noise on every state."
-        return next(iter(better_rates(self._survey)), None)
+        return better_rate(self._survey)
 
     def disturbance(self, margin: float | None = None) -> Array:
         'The half-widths that `disturbance="auto"` would use. They are an assumption, not a measurement.'
@@ -101,10 +99,112 @@ class Inspection(Summary):
 
     def plot(self, ax: Any = None) -> Any:
         "Draw the log, the residuals within their bound, and the authority; return the axes."
-        from ddrci._diagnosis.figure import plot_survey  # Late, as it loads matplotlib
-
-        return plot_survey(self._survey, ax)
+        return _plot(self._survey, ax)
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        findings = [("finding", finding) for finding in self.findings]
-        return report_title(self._survey), findings + report_rows(self._survey)
+        settings = [f"{self.every} samples each"] * (self.every > 1) + [
+            "with an offset" if self.offset else "no offset"
+        ]
+        settings += [f"{self.memory} state(s) computed from past samples"] * (self.memory > 0)
+        rows = [*(("finding", finding) for finding in self.findings), *_signal_rows(self), *_bound_rows(self._survey)]
+        return f"Inspection of {self.data.T:,} transitions ({', '.join(settings)})", rows
+
+# %% ../../nbs/beyond/inspection.ipynb #36a6cfa6
+def _signal_rows(report: Inspection) -> Iterator[tuple[str, str]]:
+    data = report.data
+    if data.sample_time:
+        yield "time step", f"{data.sample_time * data.every:.4g} {data.time_unit}".strip()
+    names = data.state_names + data.input_names + data.parameter_names + data.exogenous_names
+    signals = np.vstack([data.X, data.U, data.parameters, data.exogenous])
+    lines = [
+        f"{name}: {signal.min():.4g} to {signal.max():.4g}; the other signals leave {share:.0%} of it unexplained"
+        for name, signal, share in zip(names, signals, report.excitation, strict=True)
+    ]
+    yield "signals", "\n".join(lines)
+
+
+def _suspect_line(log: Log, forcing: Forcing) -> str:
+    state, source, (start, end), bound, outlier = _suspect(log, forcing)
+    place = f"rows {start} to {end}{f' of {source}' * (len(log.sources) > 1)}{', an outlier' * outlier}"
+    return f"{state}: {place}; without it{' and those above' * outlier}, the smallest bound is {rounded_up(bound)}"
+
+
+def _bound_rows(survey: Survey) -> Iterator[tuple[str, str]]:
+    def by_state(texts: Iterable[str], between: str = ", ") -> str:
+        return between.join(f"{name}: {text}" for name, text in zip(survey.data.state_names, texts, strict=True))
+
+    if survey.bound is None:
+        return
+    yield "smallest bound", by_state(map(rounded_up, survey.bound)) + " (too small to use)"
+    if isinstance(estimate := survey.estimate, Estimate):
+        caution = f"(a margin of {estimate.margin:g}; a log cannot prove a bound)"
+        yield "bound to use", f"{by_state(map(rounded_up, estimate.bound))} {caution}"
+    else:
+        yield "bound to use", "none can be estimated from this log as it is"
+    worst = {each.state: each for each in reversed(survey.forcing)}.values()
+    if shown := [each for each in survey.forcing if each.outlier or each in worst]:
+        yield "worst steps", "\n".join(_suspect_line(survey.log, each) for each in shown)
+    if survey.holdout is not None:
+        shares, factors = np.max(survey.holdout, axis=1)
+        texts = (
+            f"up to {share:.1%} of one half's errors pass the other half's bound, the worst reaching {factor:.0%} of it"
+            for share, factor in zip(shares, factors, strict=True)
+        )
+        yield "halves", by_state(texts, "\n")
+    if survey.authority:
+        lines = (f"every {k:<4} {by_state(map('{:.3g}'.format, row))}" for k, row in survey.authority.items())
+        yield "input over noise", "\n".join(lines)
+
+# %% ../../nbs/beyond/inspection.ipynb #222ce484
+def _draw_residuals(survey: Survey, state: int, bound: float, panel: Any) -> None:
+    data = survey.data
+    suspects = [each.transition for each in survey.forcing if each.state == state and not each.outlier]
+    outliers = [each.transition for each in survey.forcing if each.state == state and each.outlier]
+    sound = data.select(np.delete(np.arange(data.T), outliers))
+    errors = model_residuals(data, least_squares(sound, survey.offset).model)[state]
+    panel.plot(errors, ".", color="0.4", markersize=2, rasterized=True)
+    panel.plot(suspects, errors[suspects], "o", color="C0", fillstyle="none", label="suspect")
+    panel.plot(outliers, errors[outliers], "X", color="C3", label="outlier")
+    panel.hlines([-bound, bound], 0, data.T, color="k", linestyle="--", linewidth=1, label="smallest bound")
+    panel.set_ylabel(f"error in\n{data.state_names[state]}", parse_math=False)
+    panel.set_xlabel("step")
+
+# %% ../../nbs/beyond/inspection.ipynb #0a4e6afd
+def _draw_authority(survey: Survey, panel: Any) -> None:
+    rates = list(survey.authority)
+    ratios = np.maximum(list(survey.authority.values()), 1e-3).T
+    lines = [panel.loglog(rates, row, marker="osv^<>"[k % 6])[0] for k, row in enumerate(ratios)]
+    panel.axhline(1, color="k", linestyle=":", linewidth=1)
+    panel.set(xlabel="every", ylabel="input over noise")
+    panel.set_xticks(rates, map(str, rates), fontsize="small")
+    panel.set_xticks([], minor=True)
+    legend = panel.legend(lines, ["."] * len(lines), fontsize="small")
+    for text, name in zip(legend.texts, survey.data.state_names, strict=True):
+        text.set(text=name, parse_math=False)
+
+# %% ../../nbs/beyond/inspection.ipynb #b98b37c2
+def _drawn(data: Data) -> Data:
+    names = data.input_names + data.parameter_names + data.exogenous_names
+    signals = np.vstack([data.U, data.parameters, data.exogenous])
+    return Data.from_matrices(data.X_plus, data.X, signals, state_names=data.state_names, input_names=names)
+
+
+def _plot(survey: Survey, ax: Any) -> Any:
+    "The log on the left; the errors and the authority on the right."
+    from ddrci._drawing.canvas import make_panels  # Late, as these load matplotlib
+    from ddrci.view.plots import plot_data
+
+    log = _drawn(survey.recorded.data)
+    if survey.bound is None:
+        return plot_data(log, ax)
+    left = log.n + log.m
+    right = log.n + bool(survey.authority)
+    cells = [(row, 0) for row in range(left)] + [(row, 1) for row in range(right)]
+    panels = make_panels(ax, cells, (9, 0.6 + 1.7 * left))
+    plot_data(log, panels[:left])
+    for state, bound in enumerate(survey.bound):
+        _draw_residuals(survey, state, bound, panels[left + state])
+    panels[left].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", frameon=False)
+    if survey.authority:
+        _draw_authority(survey, panels[-1])
+    return np.array(panels)
