@@ -37,12 +37,11 @@ def _values(planes: Array, z: Array) -> Array:
 
 
 class _Planes:
-    "The cutting planes of one vertex system, for the facets `F`. `extra` is what the disturbance and the centre add."
+    "The cutting planes of one vertex system, for the facets `F`. `extra` is the part that no model changes."
 
     def __init__(self, models: ModelSet, F: Array, extra: Array) -> None:
         self.models, self.F, self.extra = models, F, extra
-        self.base = F @ models.center  # Every plane is a row of `base` + `sides` @ extremes
-        self.base[:, -1] += extra
+        self.base = F @ models.center + extra  # Every plane is a row of `base` + `sides` @ extremes
         weights = F @ models.E
         self.sides = np.hstack([np.maximum(weights, 0), np.minimum(weights, 0)])
 
@@ -62,8 +61,7 @@ class _Planes:
         while len(each):  # Each pass uses up one facet of every point that is left
             facets = table.argmax(axis=1)
             models = self.models.worst_pairs(z[each, :-1], self.F[facets], quick=True)[1]
-            exact = np.einsum("ki,kij->kj", self.F[facets], models)
-            exact[:, -1] += self.extra[facets]
+            exact = np.einsum("ki,kij->kj", self.F[facets], models) + self.extra[facets]
             values = _values(exact, z[each])
             higher = values > levels[each]
             top[each[higher]], levels[each[higher]] = exact[higher], values[higher]
@@ -74,6 +72,7 @@ class _Planes:
 
 # %% ../../nbs/internals/design/outer_bound.ipynb #8342138b
 _NO_MOTION = 1e-12
+_STRIDE_MARGIN = 1e-9  # What a stride leaves of the margin in each of its steps
 
 
 def is_still(core: Core, F: Array) -> Array:
@@ -87,15 +86,28 @@ def is_still(core: Core, F: Array) -> Array:
     return motion < _NO_MOTION
 
 
-class Target:
-    "A set with an interior that the next state should reach, in a scaled problem."
+def _strides(core: Core, region: Geometry, F: Array, turn: float) -> Array:
+    "For each row of `F`, the stride in which its level can change by about `turn`."
+    changes = F @ (core.models.center - np.eye(*core.models.center.shape))
+    by_state = np.linalg.norm(changes[:, : core.n] @ region.frame.axes, axis=1)
+    by_input = np.abs(changes[:, core.n : -1]).sum(axis=1)
+    drift = np.abs(changes[:, : core.n] @ region.frame.center + changes[:, -1])
+    return np.maximum(turn / np.maximum(by_state + by_input + drift, 10 * _STRIDE_MARGIN), 1)
 
-    def __init__(self, core: Core, region: Geometry) -> None:
+
+class Target:
+    "A set with an interior that the next state should reach. In a stride, a level changes by about `turn`."
+
+    def __init__(self, core: Core, region: Geometry, turn: float = 0) -> None:
         center, (A, b) = region.frame.center, region.rows
         F = A[region.facets] / (b - A @ center)[region.facets, None]
         self.F = np.vstack([F[~is_still(core, F)], np.zeros(core.n)])  # With the last row, no level is below 0
         self.extra = core.disturbance.geometry.support(self.F) - self.F @ center
-        self._members = [_Planes(member, self.F, self.extra) for member in core.models.members]
+        stride = _strides(core, region, self.F, turn)[:, None] if turn else np.ones((len(self.F), 1))
+        here = np.column_stack([self.F, np.zeros((len(self.F), core.m)), -self.F @ center - _STRIDE_MARGIN])
+        extra = (1 - stride) * here
+        extra[:, -1] += stride[:, 0] * self.extra
+        self._members = [_Planes(member, stride * self.F, extra) for member in core.models.members]
         A, b = core.control_limits.geometry.rows
         coupled = A[:, : core.n].any(axis=1)
         self._coupled = np.column_stack([A[coupled] / b[coupled, None], np.zeros(coupled.sum())])
@@ -224,6 +236,7 @@ class OuterBound:
         self.core, self.region, self.clock, self.mirrored = core, region, clock, mirrored
         self.inputs = core.input_limits
         self.rounds = 0
+        self.turn = 0.0  # Of the strides; 0 for single steps
         self._last_states, self._last_inputs = np.zeros((1, core.n)), np.zeros((1, core.m))
 
     @classmethod
@@ -233,7 +246,7 @@ class OuterBound:
 
     def steer(self, states: Array, enough: float = -np.inf, target: Target | None = None) -> Steering:
         "The best inputs for taking `states` into `target`, which is the polytope itself unless given."
-        target = target or Target(self.core, self.region)
+        target = target or Target(self.core, self.region, self.turn)
         guess = self._last_inputs[KDTree(self._last_states).query(states)[1]]
         batch = 10 + _BATCH_WORK // (len(target.F) + _lookup_cost(self.core) // _LP_PER_ENTRY)
         parts = []
@@ -261,6 +274,7 @@ class OuterBound:
         "A copy whose polytope and input limits are smaller by the share `margin`."
         inner, (A, b) = copy(self), self.facets
         inner.region = _with_interior(A, b - margin * (b - A @ self.region.frame.center), self.region.frame)
+        inner.rounds = 0
         inner.inputs = Polytope(self.inputs.A, (1 - margin) * self.inputs.b)
         inner._last_inputs = (1 - margin) * self._last_inputs
         return inner

@@ -33,14 +33,15 @@ __all__ = ['largest_set']
 _MAX_FACETS = 3000  # Beyond this, listing the vertices takes most of a second in every round
 
 
-def _inner(outer: OuterBound, slack: float, least: float, margin: float = MARGIN) -> OuterBound | None:
-    "An invariant set within `outer`, or `None` if the cuts do not soon end at a volume above `least`."
+def _inner(outer: OuterBound, slack: float, least: float, rounds: int, margin: float = MARGIN) -> OuterBound | None:
+    "An invariant set within `outer`, or `None` if so many `rounds` do not end at a volume above `least`."
     with suppress(Vanished, SolverFailure):
         inner = outer.drawn_in(margin)
-        for turn in range(50 + 3 * outer.rounds):  # A slow plant needs many rounds, for both sets alike
+        inner.turn = np.sqrt(slack) if margin else 0
+        for done in range(rounds):
             if not inner.cut(accept=1 - margin + 1e-14, aim=1 - slack):
                 return inner if inner.region.volume > least else None
-            hopeless = turn % 8 == 7 and inner.region.volume <= least  # A volume costs more than a round
+            hopeless = done % 8 == 7 and inner.region.volume <= least  # A volume costs more than a round
             if hopeless or inner.facet_count > _MAX_FACETS:
                 break
     return None
@@ -49,10 +50,11 @@ def _inner(outer: OuterBound, slack: float, least: float, margin: float = MARGIN
 _PRECISION = "reached the limit of numerical precision"
 _FIRST_SLACK = 0.03
 _MAX_ROUNDS = 20_000
+_LITTLE = 0.02  # A gain in volume that is not worth pursuing if a limit is only a stand-in
 _WORTHLESS = 1e-3  # A set with less than this share of the outer bound's volume is not worth finishing
 
 
-def _squeeze(outer: OuterBound, found: list[OuterBound], tolerance: float) -> str:
+def _squeeze(problem: Problem, outer: OuterBound, found: list[OuterBound], tolerance: float) -> str:
     "Add ever larger invariant sets to `found`. Returns the reason to give if the gap is still too wide."
     slack, volume = _FIRST_SLACK, 0.0
     outer.clock.update(0.0, "no set yet")
@@ -60,17 +62,20 @@ def _squeeze(outer: OuterBound, found: list[OuterBound], tolerance: float) -> st
         while outer.cut(accept=1 + slack):
             if outer.facet_count > _MAX_FACETS or outer.rounds > _MAX_ROUNDS:
                 return f"stopped at its cap of {_MAX_FACETS:,} facets or {_MAX_ROUNDS:,} rounds"
-        if inner := _inner(outer, slack, least=max(volume, _WORTHLESS * outer.region.volume)):
+        rounds = 50 + 3 * max(each.rounds for each in (outer, *found))  # A slow plant needs many
+        if inner := _inner(outer, slack, max(volume, _WORTHLESS * outer.region.volume), rounds):
             found.append(inner)
-            volume = inner.region.volume
+            gain, volume = 1 - volume / inner.region.volume, inner.region.volume
             outer.clock.found(reserve=_finishing_time(inner))
         gap = _gap(outer, found)
         outer.clock.update(float(np.log(max(gap, tolerance)) / np.log(tolerance)), f"gap {gap:.2%}")
         if gap <= tolerance:
             return _PRECISION
+        if inner and gain < min(_LITTLE, gap / 5) and touched_stand_ins(problem, outer.region.bounds):
+            return "stopped when its set hardly grew, as the stand-in limits decide its size"
         slack *= np.clip(0.85 * tolerance / gap, 0.25, 0.8)  # The gap is about proportional to the slack
     stable = np.abs(np.linalg.eigvals(outer.core.models.centers[:, :, : outer.core.n])).max() <= 1 + ON_THE_CIRCLE
-    if inner := _inner(outer, 0 if stable else MARGIN, least=1.001 * volume, margin=0):
+    if inner := _inner(outer, 0 if stable else MARGIN, 1.001 * volume, rounds, margin=0):
         found.append(inner)
     return _PRECISION
 
@@ -112,7 +117,7 @@ def _certified(problem: Problem, inner: OuterBound) -> Result:
     if problem.m == 0:
         return Result(problem, region, np.zeros((0, problem.n)), method="largest_set")
     x0, u0 = problem.operating_point
-    inner.clock = Progress("law")  # A set that has been found is finished, even after the time limit
+    inner.turn, inner.clock = 0, Progress("law")  # A set that has been found is finished, even after the time limit
     inputs = inner.steer((region.vertices - x0) / problem.scaling.state).inputs
     law = VertexLaw(region.vertices, u0 + inputs * problem.scaling.input)
     return Result(problem, region, law, method="largest_set")
@@ -169,7 +174,7 @@ def largest_set(
     found: list[OuterBound] = []
     with clock:
         try:
-            why = _squeeze(outer, found, tolerance)
+            why = _squeeze(problem, outer, found, tolerance)
         except Vanished as end:
             raise _nothing_left(problem, end.empty) from None
         except SolverFailure:
