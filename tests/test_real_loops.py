@@ -7,10 +7,10 @@ import pytest
 from loops import loop
 
 from ddrci import Data, InvalidInput, Problem, Result, SafetyFilter, plant, solve
+from ddrci._benchmark.filter import FAULTS, peak
 from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, SensorPlant, experiment
 
 PENDULUM = plant("pendulum")
-FAULTS = {"missing": lambda y: y * np.nan, "zero": lambda y: 0 * y, "flipped": lambda y: -y, "wrap": lambda y: y + 393}
 
 
 @cache
@@ -24,28 +24,12 @@ def rig(name):
     return true, solve(Problem(experiment(true), true.output_limits, true.input_limits, "auto", memory=memory))
 
 
-def peak(true, guard, seed, fault=None, kick=0.0):
-    """The highest first output over its limit, in a reckless run with one event."""
-    rng, x, highest = np.random.default_rng(seed), np.zeros(len(true.A)), 0
-    side, event = 1, rng.integers(15, 30)
-    for k in range(event + 20):
-        side *= -1 if rng.random() < 0.06 else 1
-        x[1] += kick * (k == event) * (-1) ** seed
-        y = true.measure(x, rng)
-        x = true.step(x, guard(fault(y) if fault and k == event else y, side * true.input_limits), rng)
-        highest = max(highest, abs(x[0]) / true.output_limits[0])
-    return highest
-
-
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", ["measured", "pendulum", "servo"])
 def test_one_bad_sample_breaks_no_limit(name, fault):
     true, result = rig(name)
-    guard, peaks = SafetyFilter(result, strict=False, realtime=fault != "zero"), []
-    for seed in range(8):
-        guard.reset()
-        peaks.append(peak(true, guard, seed, FAULTS[fault]))
-    assert 0.9 < max(peaks) <= 1
+    guard = SafetyFilter(result, strict=False, realtime=fault != "a zero")
+    assert 0.9 < max(peak(true, guard, seed, FAULTS[fault]) for seed in range(8)) <= 1
 
 
 @pytest.mark.parametrize(("name", "kick"), [("measured", 0.5), ("pendulum", 0.4), ("servo", 2)])

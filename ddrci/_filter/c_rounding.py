@@ -12,13 +12,13 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._common.display import rounded_up
+from .._design.maximal import invariant_subset
 from .._files.certified import Certified
 from .c_tables import Tables, c_tables
 from .conditions import Conditions
 from .envelope import Envelope
 from .projection import TOLERANCE
 from .realtime import PASSES
-from .trimming import trimmed_set
 from ..errors import Error, InvalidInput
 
 # %% auto #0
@@ -94,9 +94,16 @@ def _margin(conditions: Conditions, level_error: float) -> float:
 
 
 def _room(certified: Certified) -> float:
-    "The level that the law has to spare."
-    levels, joint = certified.certificate, certified.problem.joint_limits is not None
-    return 1 - max(levels.invariance, levels.input_use if joint else 0)
+    "The level that the law has to spare, on the facets and on the joint limits, which clipping cannot meet."
+    problem, levels, K = certified.problem, certified.certificate, certified.K
+    (x0, u0), limits = problem.operating_point, problem.control_limits
+    on_x, on_u = np.hsplit(limits.A, [problem.n])
+    joint = on_x[:, : problem.measured + problem.memory].any(axis=1) & on_u.any(axis=1)
+    if K is None or not joint.any():
+        return 1 - max(levels.invariance, levels.input_use * joint.any())
+    normals = (on_x + on_u @ K)[joint]
+    use = (certified.set.support(normals) - normals @ x0) / (limits.b - limits.A @ np.r_[x0, u0])[joint]
+    return 1 - max(levels.invariance, use.max())
 
 
 def _room_needed(conditions: Conditions, precision: Precision) -> float:
@@ -120,7 +127,7 @@ _MOST_TRIMMED = 0.05  # Of the set's size; more is no longer the set that the us
 def _trimmed(conditions: Conditions, room: float) -> Certified | None:
     "The result on a part of its set that leaves `room`, if one is found."
     certified = conditions.certified
-    if certified.K is None or (region := trimmed_set(conditions, certified.K, room)) is None:
+    if certified.K is None or (region := invariant_subset(certified.problem, certified.K, certified.set, room)) is None:
         return None
     middle = region.A @ conditions.states.origin
     lost = 1 - ((region.b - middle) / (certified.set.support(region.A) - middle)).min()

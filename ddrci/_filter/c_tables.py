@@ -54,6 +54,7 @@ def _model_tables(envelope: Envelope) -> Tables:
         "gauge": directions.normals[:, : conditions.certified.problem.measured],
         "noise_middle": directions.middle,
         "noise_half": directions.half,
+        "signal_size": directions.unit,
         "RESERVE": np.array(reserve_of(envelope)),
     }
     if slope.shape[2] > 1:

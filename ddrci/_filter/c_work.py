@@ -38,8 +38,8 @@ class Chip(NamedTuple):
     code_bytes: int  # With the arithmetic of the C library, at a few states
 
 
-AVR = Chip("an AVR at 16 MHz, such as an Uno", "cycles", 16e6, {"float": 250}, 13_000)
-CORTEX_M4F = Chip("a Cortex-M4F at 80 MHz", "instructions", 80e6 / 1.5, {"float": 7, "double": 130}, 6000)
+AVR = Chip("an AVR at 16 MHz, such as an Uno", "cycles", 16e6, {"float": 270}, 13_000)
+CORTEX_M4F = Chip("a Cortex-M4F at 80 MHz", "instructions", 80e6 / 1.5, {"float": 8, "double": 140}, 6000)
 _FRAME_BYTES = 300  # Saved registers and return addresses
 
 

@@ -81,6 +81,7 @@ class Conditions:
         self.inputs = Units.around(problem.operating_point[1], problem.scaling.input)
         self.origin = np.r_[self.states.origin, self.inputs.origin]
         self.scale = np.r_[self.states.scale, self.inputs.scale]
+        self._whole = Units.around(np.r_[self.origin, 0], np.r_[self.scale, 1])
         self.models = problem.models.rescaled(self.origin, self.scale)
 
         self.facets = unit_rows(region, self.states.origin, self.states.scale)
@@ -102,7 +103,7 @@ class Conditions:
 
     def point(self, x: Array, u: Array) -> Array:
         "The z of a state and an input."
-        return np.concatenate([self.states.scaled(x), self.inputs.scaled(u), _ONE])
+        return self._whole.scaled(np.concatenate([x, u, _ONE]))
 
     def successor(self, x: Array, u: Array) -> Array:
         "The predicted next state. Its memory and last input are exact."

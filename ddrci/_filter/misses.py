@@ -22,7 +22,8 @@ __all__ = ['GATE', 'LEAST_JUMP', 'LEAP', 'MOST_DISTRUSTED', 'Directions', 'miss_
            'reserve_of']
 
 # %% ../../nbs/internals/filter/misses.ipynb #d85ad9f1
-_NARROWEST = 1e-9  # Of the limits. A direction with no disturbance still has this room for rounding
+_MOST_BOUNDS = 1e4  # A limit that is more disturbance bounds away than this says nothing of a signal's size
+_NARROWEST = 1e-9  # Of its size. A direction with no disturbance still has this room for rounding
 _ROUNDING = 1e-14  # Likewise, of the distance from zero
 
 
@@ -32,6 +33,7 @@ class Directions(NamedTuple):
     normals: Array
     middle: Array
     half: Array
+    unit: Array  # What counts as large: the half-width of the limits, unless those are as good as absent
 
 
 def miss_directions(problem: Problem) -> Directions:
@@ -41,8 +43,10 @@ def miss_directions(problem: Problem) -> Directions:
     rows = np.eye(measured) if bound.geometry.box is not None else _distinct(bound.A * scale[:measured])
     normals = np.c_[rows, np.zeros((len(rows), problem.n - measured))] / scale
     high, low = problem.disturbance.support(normals), -problem.disturbance.support(-normals)
-    rounding = np.abs(normals) @ (_NARROWEST * scale + _ROUNDING * np.abs(problem.operating_point[0]))
-    return Directions(normals, (high + low) / 2, (high - low) / 2 + rounding)
+    half = (high - low) / 2
+    unit = np.where(half > 0, np.minimum(1, _MOST_BOUNDS * half), 1)
+    rounding = _NARROWEST * unit + _ROUNDING * np.abs(normals) @ (scale + np.abs(problem.operating_point[0]))
+    return Directions(normals, (high + low) / 2, half + rounding, unit)
 
 
 def _distinct(rows: Array) -> Array:
@@ -73,8 +77,8 @@ def signed_misses(models: ModelSet, directions: Directions, points: Array, reach
 
 # %% ../../nbs/internals/filter/misses.ipynb #8f69314b
 GATE = 4  # In misses. Believing a smaller error does no more harm than losing the sample
-LEAST_JUMP = 0.01  # In half-widths of the limits. It opens the gate of a plant that is said to have no disturbance
-LEAP = 2  # Likewise
+LEAST_JUMP = 0.01  # Of a signal's size. It opens the gate of a plant that is said to have no disturbance
+LEAP = 2  # In half-widths of the limits
 MOST_DISTRUSTED = 3
 
 
@@ -110,7 +114,7 @@ class Gate:
             return Belief(predicted, before.inside, before.expected, before.distrusted + 1)
         reading = np.concatenate([y, predicted[len(y) :]])
         seen, (middle, half) = self._along(reading), self._interval(before.state, u)
-        gate = GATE * before.growth * half + LEAST_JUMP
+        gate = GATE * before.growth * half + LEAST_JUMP * self._directions.unit
         if (jump := largest(np.abs(seen - middle) / gate)) <= 1:
             return Belief(reading, self.conditions.holds(reading), expected=True)
 

@@ -5,19 +5,22 @@
 # %% ../../nbs/internals/filter/nearest.ipynb #99eeba6f
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._common.arguments import Array
 from .conditions import Conditions, clipped, largest, law_input, within_limits
 from .envelope import Envelope
 from .projection import NO_EFFECT, TOLERANCE, project
-from .._geometry.lp import solve_lp
+from .._geometry.coefficients import CoefficientSet
+from .._geometry.lp import WarmLP, solve_lp
 from ..models import ModelSet
 
 # %% auto #0
 __all__ = ['exact_planes', 'Planes', 'nearest_exact', 'least_violating']
 
-# %% ../../nbs/internals/filter/nearest.ipynb #73d2489a
+# %% ../../nbs/internals/filter/nearest.ipynb #c03867eb
 def exact_planes(conditions: Conditions, models: ModelSet, points: Array, facets: Array) -> Array:
     "The worst plane of the k-th of `facets` at the k-th of `points`, which are rows (x, u)."
     normals = conditions.facets[facets]
@@ -26,11 +29,33 @@ def exact_planes(conditions: Conditions, models: ModelSet, points: Array, facets
     return planes
 
 
+class _Extremes:
+    "The furthest points of the parameter polytopes."
+
+    def __init__(self, cells: Sequence[CoefficientSet]) -> None:
+        self._cells, corners = cells, [cell.corners for cell in cells if cell.corners is not None]
+        self._warm = [[WarmLP(cell.G, cell.h) for _ in "+-"] for cell in cells if len(corners) < len(cells)]
+        most = max(map(len, corners), default=0)
+        self._corners = np.array([np.pad(each, [(0, most - len(each)), (0, 0)]) for each in corners])  # With centres
+
+    def __call__(self, q: Array) -> Array:
+        "Along each row of `q`, and then of `-q`: a row for each polytope."
+        both = np.concatenate([q, -q])
+        if not self._warm:
+            return self._corners[np.arange(len(self._cells)), (self._corners @ both.T).argmax(axis=1).T]
+        found = []
+        for cell, warm in zip(self._cells, self._warm, strict=True):
+            points = [warm[k // len(q)].furthest(direction) for k, direction in enumerate(both)]
+            found.append(cell.maximize(both)[1] if any(point is None for point in points) else np.array(points))
+        return np.stack(found, axis=1)
+
+# %% ../../nbs/internals/filter/nearest.ipynb #73d2489a
 class Planes:
     "The cutting planes of the levels, for the vertex systems of `envelope`."
 
-    def __init__(self, envelope: Envelope) -> None:
+    def __init__(self, envelope: Envelope, like: Planes | None = None) -> None:
         self.envelope, self.conditions = envelope, envelope.conditions
+        self._extremes: _Extremes = like._extremes if like else _Extremes(envelope.members[0].cells)
         products = [member.outer() for member in envelope.members]
         self._R = np.array([member.R for member in products])
         self._central = self.conditions.facets @ np.array([member.center for member in products])
@@ -42,9 +67,8 @@ class Planes:
         "The worst plane at z of each facet and vertex system where that is above `level`, and perhaps of others."
         planes, members = self._central, self.envelope.members
         if members[0].cells:
-            q = self._R @ z
-            points = np.stack([cell.maximize(np.concatenate([q, -q]), quick=True)[1] for cell in members[0].cells], 1)
-            planes = planes + (self._up @ points[: len(q)] + self._down @ points[len(q) :]) @ self._R
+            points = self._extremes(self._R @ z)
+            planes = planes + (self._up @ points[: len(members)] + self._down @ points[len(members) :]) @ self._R
         high = planes @ z > level
         if members[0].joint is None or not high.any():
             return planes[high]

@@ -17,8 +17,8 @@ __all__ = ['TOLERANCE', 'NO_EFFECT', 'project']
 # %% ../../nbs/internals/filter/projection.ipynb #d549d7d1
 def _furthest(rises: Array, slack: Array, end: float) -> float:
     "The largest t up to `end` with t `rises` ≤ `slack` in the rows that rise."
-    rising = rises > 0
-    return min(end, -largest(-slack[rising] / rises[rising])) if rising.any() else end
+    steps = np.where(rises > 0, slack, np.inf) / np.abs(rises)
+    return min(end, steps.item(steps.argmin()))
 
 # %% ../../nbs/internals/filter/projection.ipynb #ebd7d842
 _REACHED = 1e-13  # Relative to the point: an excess that is only rounding

@@ -42,26 +42,27 @@ class RealTimeSearch(NamedTuple):
         conditions = self.envelope.conditions
         boxed = clipped(wanted, conditions.box)
         z = conditions.point(x, boxed)
-        if largest(-self._slack(z)) <= 0:
+        if largest(self._excess(z)) <= 0:
             return boxed
+        (low, high), inputs = conditions.scaled_box, conditions.inputs
         anchor = z[conditions.n : -1]  # A view, so that z follows it
-        anchor[:] = conditions.inputs.scaled(clipped(self.law(x), conditions.box))
-        goal, (low, high) = conditions.inputs.scaled(wanted), conditions.scaled_box
+        anchor[:] = (clipped(self.law(x), conditions.box) - inputs.origin) / inputs.scale
+        goal = inputs.scaled(wanted)
         for _ in range(PASSES if self.envelope.ellipsoids else 1):
-            if (step := self._step(goal - anchor, self._slack(z), (low - anchor, high - anchor))) is None:
+            if (step := self._step(goal - anchor, -self._excess(z), (low - anchor, high - anchor))) is None:
                 return None
             anchor += step
         return conditions.unscaled_input(anchor)
 
-    def _slack(self, z: Array) -> Array:
-        "The room that each level has left at z. It is negative where there is none."
+    def _excess(self, z: Array) -> Array:
+        "By how much each level passes what it is allowed at z: the slack, negated."
         envelope, conditions = self.envelope, self.envelope.conditions
-        slack = 1 - conditions.margin - self.reserve - envelope.ceilings(z)
+        excess = envelope.ceilings(z) - (1 - conditions.margin - self.reserve)
         if self.approach_rate < 1:
-            of_facets = slack.reshape(len(envelope.members), -1)[:, : len(conditions.facets)]  # A view
+            of_facets = excess.reshape(len(envelope.members), -1)[:, : len(conditions.facets)]  # A view
             rise = (envelope.predictions.dot(z) - z[: conditions.n]).dot(conditions.facets.T)
-            of_facets -= (1 - self.approach_rate) * np.maximum(of_facets + rise, 0)
-        return slack
+            of_facets += (1 - self.approach_rate) * np.maximum(rise - of_facets, 0)
+        return excess
 
     def _step(self, goal: Array, slack: Array, box: tuple[Array, Array]) -> Array | None:
         (b, s), tolerance = self.envelope.slopes, TOLERANCE * self.envelope.conditions.margin

@@ -141,7 +141,7 @@ class SafetyFilter(Summary):
         search, planes = self._search, self._planes
         if corners is not None:
             search = search._replace(envelope=search.envelope.at(corners))
-            planes = None if planes is None else Planes(search.envelope)
+            planes = None if planes is None else Planes(search.envelope, like=planes)
         with suppress(SolverFailure, np.linalg.LinAlgError):
             if not inside:
                 return self._law(x) if planes is None else least_violating(planes, x, wanted), "outside"
