@@ -138,6 +138,7 @@ NAMED = {
     "JSON lists": json.dumps({"rig": "3", **FRAME.assign(time=STAMPS.astype(str)).to_dict("list")}, indent=1),
     "JSON lists within": json.dumps({"rig": {"gains": [1, 2], "log": FRAME.to_dict("list")}}),
     "JSON records within": json.dumps({"rate": 4, "samples": FRAME.to_dict("records")}),
+    "JSON below a comment": "// rig 3\n" + FRAME.to_json(),
     "JSON rows": json.dumps([list(FRAME), *FRAME.to_numpy().tolist()]),
     "units in brackets first": "[s],[V],[m],[rpm]\n" + CSV,
     "single quotes": "'time','pump','level','speed'\n" + BODY,
@@ -425,6 +426,8 @@ def test_rigol(tmp_path):
     fast = write(tmp_path, rigol("5e-06", np.c_[U, X]), "fast.csv")
     data = check(fast, ["CH2", "ch3"], 1)
     assert (data.sample_time, data.time_unit, data.input_names) == (5e-6, "s", ("CH1",))
+    resaved = "Rig 3\n" + rigol("5e-06", np.c_[U, X]).replace(",", "; ").replace(".", ",").lower()
+    assert check(write(tmp_path, resaved), ["CH2", "CH3"], "CH1").sample_time == 5e-6
     with pytest.raises(InvalidInput, match="different time steps"):
         read_log([fast, write(tmp_path, rigol("1e-05", np.c_[U, X]))], "CH2", "CH1")
     assert np.array_equal(read_log(write(tmp_path, rigol("5e-06", U)), "CH1", ()).X.T, U[:-1])

@@ -254,7 +254,9 @@ def _check_simultaneous(table: Table, used: Collection[int], chosen: Array) -> l
     notes = []
     for column, k in owners.items():
         other = _column_clock(table, column, chosen)
-        skew = np.inf if other is None else np.nanmax(np.abs(other.times - clock.times), initial=0) / clock.step
+        skew = (
+            np.inf if other is None else np.nan_to_num(np.abs(other.times - clock.times), posinf=0).max() / clock.step
+        )
         names = f"{table.name(owners[main])} and {table.name(k)}"
         if skew > HALF_STEP:
             raise InvalidInput(

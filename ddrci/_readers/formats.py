@@ -135,12 +135,13 @@ def _from_json(document: Any, source: str, sheet: Any) -> list[Table]:
 
 
 def _json_document(text: str) -> Any:
-    "What a text holds if it is JSON, or lines of it; otherwise `None`."
-    if not re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
+    "What a text holds if it is JSON, or lines of it; otherwise `None`. Lines of comment are passed over."
+    if not re.match(r'(\s*(#|//|```).*\n)*\s*(\{\s*"|\[\s*[\[{])', text[:10_000]):
         return None
-    with suppress(json.JSONDecodeError):
-        return json.loads(text)
-    return [json.loads(line) for line in text.split("\n") if line.strip()]
+    text = re.sub(r"(?m)^[ \t]*(#|//|```).*", "", text)
+    document, end = json.JSONDecoder().raw_decode(text, len(text) - len(text.lstrip()))
+    others = [json.loads(line) for line in text[end:].split("\n") if line.strip()]
+    return [document, *others] if others else document
 
 # %% ../../nbs/internals/readers/formats.ipynb #0ec0e614
 _MAX_BYTES = 10**9

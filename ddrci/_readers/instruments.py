@@ -5,6 +5,7 @@
 # %% ../../nbs/internals/readers/instruments.ipynb #46222ee6
 from __future__ import annotations
 
+import csv
 import re
 from dataclasses import dataclass, field, replace
 
@@ -121,20 +122,21 @@ def _from_labview(text: str, source: str) -> Table:
     return table
 
 # %% ../../nbs/internals/readers/instruments.ipynb #7bc03457
-_RIGOL = re.compile(r"X([,;\t])(.+?)\1Start\1Increment\1*\n(.*)\n")
+_RIGOL = re.compile(r'^([ "]*X\b.*?)([,;\t])[ "]*Start[ "]*\2[ "]*Increment\b.*\n(.*)\n', re.I | re.M)
+_HEAD = 2000  # Characters
 
 
-def _from_rigol(header: re.Match[str], source: str) -> Table:
-    separator = header[1]
-    names = ["X", *map(clean_label, header[2].split(separator))]
-    table = from_text("\n\n" + header.string[header.end() :], source, separator)
-    increment = np.fmax(*number_readings("".join(header[3].split(separator)[len(names) + 1 :][:1]))[:2])
+def _from_rigol(header: re.Match[str], text: str, source: str) -> Table:
+    separator = header[2]
+    names, below = csv.reader([header[1], header[3]], delimiter=separator, skipinitialspace=True)
+    table = from_text("\n" * text.count("\n", 0, header.end()) + text[header.end() :], source, separator)
+    increment = np.fmax(*number_readings("".join(below[len(names) + 1 :][:1]))[:2])
     if len(table.columns) < len(names) or not increment > 0:
-        raise InvalidInput(f"{source} lacks the Increment or a channel that its first line names. Save it again.")
+        raise InvalidInput(f"{source} lacks the Increment or a channel that its header names. Save it again.")
     return replace(
         table,
         columns=table.columns[: len(names)],
-        headers=[names],
+        headers=[list(map(clean_label, names))],
         time_columns=dict.fromkeys(range(1, len(names)), 0),
         time_units={0: float(increment)},
     )
@@ -160,6 +162,6 @@ def from_any_text(text: str, source: str, delimiter: str | None) -> Table:
     "The table in a text, which may be an instrument's."
     if _is_labview(text):
         return _from_labview(text, source)
-    if header := _RIGOL.match(text):
-        return _from_rigol(header, source)
+    if header := _RIGOL.search(text[:_HEAD]):
+        return _from_rigol(header, text, source)
     return _with_tektronix_names(from_text(text, source, delimiter))
