@@ -57,6 +57,7 @@ def _check_fit(data: Data, stand_ins: list[StandIn]) -> None:
         )
 
 # %% ../../nbs/internals/identify/input_design.ipynb #5a02ea35
+_INSIDE = 0.999  # Of the half range of an input
 _INPUT_WEIGHT = 0.05  # Enough to settle a tie between inputs, and too little to move an output
 
 
@@ -73,13 +74,21 @@ def _steady(responses: list[Response], data: Data, u: Array) -> Array:
     return np.array([each.constant + each.gains @ np.r_[u, data.exogenous.mean(axis=1)] for each in responses])
 
 
+def _reachable(responses: list[Response], data: Data, outputs: Array, inputs: Array) -> Array:
+    "The part of the ranges `outputs` at which constant inputs can end."
+    reach = np.abs([each.gains[: data.m] for each in responses]) @ np.ptp(inputs, axis=0) / 2
+    return np.clip(_steady(responses, data, inputs.mean(axis=0)) + [-reach, reach], *outputs)
+
+
 def _holding_input(responses: list[Response], data: Data, wanted: Array, outputs: Array, inputs: Array) -> Array:
     "The input within the ranges `inputs` whose steady outputs are nearest to `wanted`."
     middle, half = inputs.mean(axis=0), np.ptp(inputs, axis=0) / 2
     scale = np.maximum(np.ptp(outputs, axis=0) / 2, 1e-300)
     gains = np.array([each.gains[: data.m] for each in responses]) * half / scale[:, None]
     gaps = (wanted - _steady(responses, data, middle)) / scale
-    shares = lsq_linear(np.vstack([gains, _INPUT_WEIGHT * np.eye(data.m)]), np.r_[gaps, 0 * half], (-1, 1), "bvls").x
+    shares = lsq_linear(
+        np.vstack([gains, _INPUT_WEIGHT * np.eye(data.m)]), np.r_[gaps, 0 * half], (-_INSIDE, _INSIDE), "bvls"
+    ).x
     return middle + half * shares
 
 # %% ../../nbs/internals/identify/input_design.ipynb #51f89a5a
@@ -156,7 +165,8 @@ class _Rehearsal:
         unforeseen = [each.errors + each.effects[:, data.m :].sum(axis=1) for each in stand_ins]
         self.error = np.quantile(np.abs(unforeseen), _USUAL, axis=1)
         self.outputs, self.inputs = _ranges(state_limits, data.X), _ranges(input_limits, data.U)
-        self.middle_input = _holding_input(self.plants[0], data, self.outputs.mean(axis=0), self.outputs, self.inputs)
+        middle = _reachable(self.plants[0], data, self.outputs, self.inputs).mean(axis=0)
+        self.middle_input = _holding_input(self.plants[0], data, middle, self.outputs, self.inputs)
         self.middle = _steady(self.plants[0], data, self.middle_input)
         self.start, self.start_input = data.X[:, 0], data.U[:, 0]
         if data.follows[1:].all() and all(each.at_rest for each in stand_ins):
@@ -182,7 +192,7 @@ class _Rehearsal:
     def left_alone(self, samples: int) -> Array:
         "The outputs, as (time, plant, output), if the input stays as at the start."
         gaps = np.array([_steady(plant, self.data, self.start_input) - self.start for plant in self.plants])
-        settling = np.moveaxis([[each.settling(samples) for each in plant] for plant in self.plants], 2, 0)
+        settling = np.array([[each.settling(samples) for each in plant] for plant in self.plants]).transpose(2, 0, 1)
         late = min(self.data.T, samples - 1)
         settling[late:] = np.where(settling[late, 0] > _ARRIVED, settling[late], settling[late:])
         return self.start + settling * gaps
@@ -199,7 +209,7 @@ def _rest(rig: _Rehearsal, moves: Polytope, alone: Array, steps: Array) -> tuple
     names, way_out = rig.data.state_names, "add a random signal to a controller's output"
     if not rests or not rig.limits.contains(rig.middle):
         ends = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, rig.middle, strict=True))
-        raise InvalidInput(f"The input limits cannot bring the outputs to the middle of theirs, but only to {ends}.")
+        raise InvalidInput(f"The input limits cannot bring the outputs within theirs, but only to {ends}.")
     if (rig.room(rig.middle) <= 0).any():
         worst = (rig.error / np.ptp(rig.outputs, axis=0)).argmax()
         raise InvalidInput(

@@ -176,7 +176,7 @@ def _fits(record: _Record, output: Array) -> list[_Fit]:
     fits: list[_Fit] = []
     for order in range(1, _MOST_ORDER + 1):
         grids = _grids(record, order, [fit.response for fit in fits])
-        starts = [min(grid, key=lambda start: record.solve(*start, output).size) for grid in grids]
+        starts = [min(grid, key=lambda start: record.solve(start[0], start[1], output).size) for grid in grids]
         fits.append(min((_refined(record, *start, output) for start in starts), key=lambda fit: fit.size))
         if order > 2 and fits[-1].size <= _WHITE * white_part(fits[-1].errors):
             break

@@ -131,5 +131,6 @@ class Experiment(Summary):
             ("expect", ranges(states, self.predicted)),
             *(("note", note) for note in self.notes),
         ]
-        lasting = f" ({len(self.inputs) * self.data.sample_time:.4g} s)" if self.data.time_unit else ""
+        period = self.data.sample_time
+        lasting = f" ({len(self.inputs) * period:,.6g} s)" if period and self.data.time_unit else ""
         return f"An experiment of {len(self.inputs):,} samples{lasting}", rows
