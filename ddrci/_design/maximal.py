@@ -147,11 +147,15 @@ _ROWS_PER_FACET = 20  # A cap on all rows, with those that became redundant
 
 class MaximalSet(NamedTuple):
     design: Design
-    coarseness: float  # 0 if it cost nothing
+    coarseness: float
+    is_exact: bool  # Whether that cost nothing
     strided: bool
-    listed: bool  # Whether its vertices were listed
     merit: float  # The log of the volume, less the penalty for states that it should hold
     gradient: Array | None  # Of the merit, with respect to K; known where the vertices are
+
+    @property
+    def listed(self) -> bool:
+        return self.gradient is not None
 
 
 def _cut_down(
@@ -209,15 +213,11 @@ def _measured(
 ) -> MaximalSet:
     facets, log_volume, by_rows = search.measure(F, live)
     penalty, by_penalty = holding_penalty(setting, F)
-    gradient = None
-    if by_rows is not None and not setting.models.is_exact:  # Only then does the estimate of the volume need help
-        gradient = _gradient_in_gain(setting, K, F, rounds, by_rows - by_penalty)
+    gradient = None if by_rows is None else _gradient_in_gain(setting, K, F, rounds, by_rows - by_penalty)
     strided = any(cuts.strides.max() > 1 for cuts in rounds)
     is_exact = not rounds or (setting.is_known and not strided)
     design = Design(setting.mirror(facets), K, log_volume)
-    return MaximalSet(
-        design, 0 if is_exact else coarseness, strided, by_rows is not None, log_volume - penalty, gradient
-    )
+    return MaximalSet(design, coarseness, is_exact or not coarseness, strided, log_volume - penalty, gradient)
 
 # %% ../../nbs/internals/design/maximal.ipynb #3c465c21
 _MAX_PASSES = 5
@@ -299,7 +299,7 @@ def affordable_set(
     else:
         incumbent.caps.add(FACET_CAP)
         return None
-    if found is None and coarseness:
+    if found is None and coarseness and listed:
         with suppress(TooComplex):
             found = maximal_set(setting, K, coarseness / _TIGHT, clock, max_facets, listed)
     if found is not None:
@@ -317,7 +317,7 @@ def refine(
     "Offer finer sets, while each gains `price` times the log of its growth in facets. True if little is missing."
     ratio = 0.5
     for _ in range(_MOST_REFINEMENTS):
-        if not (found.coarseness and found.listed):
+        if found.is_exact or not found.listed:
             break
         clock.update(0.7, "refining the set")
         try:
@@ -337,7 +337,7 @@ def refine(
         if abs(gain) * left / (1 - left) < _MISSING:
             return True
         found = finer
-    return not found.coarseness
+    return found.is_exact
 
 # %% ../../nbs/internals/design/maximal.ipynb #2633a7b8
 def invariant_part(

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def _whole_limits(setting: Setting, incumbent: Incumbent, clock: Progress) -> bo
 # %% ../../nbs/internals/design/search.ipynb #ac3263bf
 MAX_COARSE_STATES = 6
 MAX_FACETS = {True: 500, False: 4000}  # With the vertices listed, and without
-_FINEST = (0.012, 0.012, 0.04, 0.06)  # The first coarseness, by the number of states
+_FINEST = (0.012, 0.012, 0.04, 0.06, 0.2)  # The first coarseness, by the number of states
 _DEAR_POINT = 150  # Past this cost of a vertex, as with several parameters, even few states are too many
 _LUMPING_LOSS = 0.15  # Of the log of the volume; past this, vertices are worth their time
 
@@ -60,8 +61,8 @@ def _can_list(setting: Setting) -> bool:
 
 
 def _offer(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress, listed: bool) -> MaximalSet | None:
-    finest = _FINEST[min(setting.n, MAX_VERTEX_STATES) - 1] if listed else 0.02
-    return affordable_set(setting, K, (finest, 0.11, 0.2), incumbent, clock, MAX_FACETS[listed], listed)
+    ladder = [_FINEST[min(setting.n, len(_FINEST)) - 1], 0.11, 0.2, 0.32] if listed else [0.02, 0.08, 0.25]
+    return affordable_set(setting, K, sorted(set(ladder)), incumbent, clock, MAX_FACETS[listed], listed)
 
 
 def _cost_of_spread(setting: Setting, found: MaximalSet, clock: Progress) -> float:
@@ -105,33 +106,71 @@ def _tuned_gains(setting: Setting, starts: list[Array], clock: Progress) -> Iter
             yield tuned if few else tuning_pass(setting, tuned.K, clock, _FINE_DENSITY)[0]
         gains.append(tuned.K)
 
-# %% ../../nbs/internals/design/search.ipynb #564abe80
+# %% ../../nbs/internals/design/search.ipynb #eb207acd
+_SHARES = (0.9, 0.5, 0.25, 0.12, 0.06)  # Of the way that is left
+_MOST_STEPS = 8  # Of each share
+
+
+def _like(other: MaximalSet, setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -> MaximalSet | None:
+    "Offer the set of `K`, built in the same way as `other`."
+    clock.update(0.6, "polishing the gain")
+    with suppress(TooComplex):
+        if found := maximal_set(setting, K, other.coarseness, clock, MAX_FACETS[other.listed], other.listed):
+            incumbent.offer(found.design)
+            return found
+    return None
+
+
+def _towards(setting: Setting, safe: MaximalSet, K: Array, incumbent: Incumbent, clock: Progress) -> MaximalSet:
+    for share in _SHARES if safe.listed else _SHARES[:2]:
+        for _ in range(_MOST_STEPS):
+            found = _like(safe, setting, safe.design.K + share * (K - safe.design.K), incumbent, clock)
+            if found is None or found.merit < safe.merit + _ESTIMATE_ERROR:
+                break
+            safe = found
+    return safe
+
+# %% ../../nbs/internals/design/search.ipynb #91619e54
+_HORIZONS = 4.0 ** np.arange(1, 11)
+_COARSE = 0.1
+_WIDE = 1 / 8  # Limits are wide if some state gets no further than this share of them in the first horizon
+
+
+def _widening(setting: Setting, incumbent: Incumbent, clock: Progress) -> MaximalSet | None:
+    best = None
+    for steps in _HORIZONS:
+        narrow, unit = setting.narrowed(steps)
+        (K,) = lqr_gains(narrow, (1,))
+        found = (
+            _like(best, setting, K / unit, incumbent, clock) if best else _set_of(setting, K / unit, incumbent, clock)
+        )
+        if best is not None and (found is None or found.merit < best.merit):
+            break
+        best = found
+        if unit.min() == 1:
+            break
+    if best is None:
+        return None
+    coarse = _like(best._replace(coarseness=_COARSE), setting, best.design.K, incumbent, clock) if best.listed else None
+    climbed = coarse and _like(best, setting, _climbed(setting, coarse, incumbent, clock).design.K, incumbent, clock)
+    return _best(climbed, _towards(setting, best, K / unit, incumbent, clock))
+
+# %% ../../nbs/internals/design/search.ipynb #5fd1c078
 _SPEEDUPS = (0.03, 0.1, 0.2, 0.4)  # How far inside the unit circle the poles are put, at a pace of 1
-_MOST_STEPS = 8  # Of each length
 
 
 def _faster_gains(setting: Setting) -> Iterator[Array]:
     return (lqr_gains(setting, (1,), 1 - speedup * setting.pace)[0] for speedup in _SPEEDUPS if setting.m)
 
 
-def _firm_gains(setting: Setting, starts: list[Array], clock: Progress) -> Iterator[Array]:
-    if setting.m:
-        yield most_robust(setting, starts[0], clock).K
-    yield from starts
-    yield from _faster_gains(setting)
-
-
-def _towards(setting: Setting, safe: MaximalSet, K: Array, incumbent: Incumbent, clock: Progress) -> MaximalSet:
-    for share in (0.9, 0.5, 0.25, 0.12, 0.06)[: None if safe.listed else 2]:
-        for _ in range(_MOST_STEPS):
-            found = _set_of(setting, safe.design.K + share * (K - safe.design.K), incumbent, clock)
-            if found is None or found.merit < safe.merit + _ESTIMATE_ERROR:
-                break
-            safe = found
-    return safe
+def _firm_set(setting: Setting, starts: list[Array], incumbent: Incumbent, clock: Progress) -> MaximalSet | None:
+    "The first set among those of the most robust gain, the `starts`, and faster gains."
+    gains = chain([most_robust(setting, starts[0], clock).K] if setting.m else [], starts, _faster_gains(setting))
+    return next(filter(None, (_set_of(setting, K, incumbent, clock) for K in gains)), None)
 
 # %% ../../nbs/internals/design/search.ipynb #45932807
 _WORTH_CLIMBING = 0.02  # Of the log of the volume
+_MISLED = 0.04
 _FIRST_STEP = 0.01
 _CLIMBING_WORK = 2e5  # In vertices checked; about a second
 _PRICE_OF_FACETS = 2e-3  # Twice the facets must bring 0.14% more volume
@@ -144,12 +183,9 @@ def _climbed(setting: Setting, start: MaximalSet, incumbent: Incumbent, clock: P
         nonlocal best
         found = start if np.array_equal(K, start.design.K) else None
         if found is None and clock.work < work_cap:
-            clock.update(0.6, "polishing the gain")
-            with suppress(TooComplex):
-                found = maximal_set(setting, K, start.coarseness, clock, MAX_FACETS[True], listed=True)
+            found = _like(start, setting, K, incumbent, clock)
         if found is None or found.gradient is None:
             return None
-        incumbent.offer(found.design)
         best = found if found.merit > best.merit else best
         return found.merit, found.gradient
 
@@ -157,12 +193,10 @@ def _climbed(setting: Setting, start: MaximalSet, incumbent: Incumbent, clock: P
     return best
 
 
-def _polish(setting: Setting, found: MaximalSet, missed: Tuned | None, incumbent: Incumbent, clock: Progress) -> None:
-    "Improve on `found`. `missed` is the best tuned gain that had no set."
-    falls_short = found.merit < found.design.log_volume  # Of a state that it should hold
-    if missed is not None and missed.value > found.merit + _LUMPING_LOSS:
-        found, falls_short = _towards(setting, found, missed.K, incumbent, clock), True
-    if found.gradient is not None and (falls_short or _cost_of_spread(setting, found, clock) > _WORTH_CLIMBING):
+def _polish(setting: Setting, found: MaximalSet, estimate: float, incumbent: Incumbent, clock: Progress) -> None:
+    "Improve on `found`, where tuning promised a merit of `estimate`."
+    misled = estimate > found.merit + _MISLED or found.merit < found.design.log_volume  # Or it misses a state
+    if found.listed and (misled or _cost_of_spread(setting, found, clock) > _WORTH_CLIMBING):
         found = _climbed(setting, found, incumbent, clock)
     refine(setting, found, incumbent, clock, MAX_FACETS[True], _PRICE_OF_FACETS)
 
@@ -185,6 +219,9 @@ def _simplify(setting: Setting, largest: Design, incumbent: Incumbent, clock: Pr
         search_few_facets(setting, int(incumbent.max_facets), largest, incumbent, clock)
 
 # %% ../../nbs/internals/design/search.ipynb #b8a22d05
+_FAR_SHORT = 0.15  # Of the log of the volume
+
+
 def search_free_shape(
     setting: Setting,
     incumbent: Incumbent,
@@ -196,28 +233,29 @@ def search_free_shape(
     if _whole_limits(setting, incumbent, clock):
         return
     n, starts = setting.n, lqr_gains(setting, _INPUT_WEIGHTS)
-    best = missed = None
+    is_wide = setting.m > 0 and setting.reach(_HORIZONS[0]).min() < _WIDE
+    best, aim = None, Tuned(starts[0], -np.inf)
     if not first_only and (n <= MAX_COARSE_STATES or clock.remaining < np.inf):
         clock.update(0.05, "building sets")
         best = _offer(setting, best_outline(setting, starts)[0], incumbent, clock, _can_list(setting))
     for tuned in _tuned_gains(setting, starts, clock):
         found = _set_of(setting, tuned.K, incumbent, clock)
-        if first_only and found is not None:
-            return
-        if found is None and (missed is None or tuned.value > missed.value):
-            missed = tuned
-        best = _best(best, found)
-    if best is None:
-        best = next(
-            filter(None, (_set_of(setting, K, incumbent, clock) for K in _firm_gains(setting, starts, clock))), None
-        )
+        best, aim = _best(best, found), max(aim, tuned, key=lambda gain: gain.value)
+        if (first_only and found) or (is_wide and not best):
+            break
+    fell_short = best is None or aim.value > best.merit + _FAR_SHORT
+    if is_wide and fell_short and not (first_only and best):
+        best = _best(best, _widening(setting, incumbent, clock))
+    best = best or _firm_set(setting, starts, incumbent, clock)
     if first_only:
         return
-    if best is None and missed is not None and dogged and n <= _MAX_SHAPE_STATES:
+    if best is None and aim.value > -np.inf and dogged and n <= _MAX_SHAPE_STATES:
         search_few_facets(setting, 4 * n if n <= MAX_VERTEX_STATES else 2 * n, None, incumbent, clock, thorough=False)
         best = incumbent.largest and _set_of(setting, incumbent.largest.K, incumbent, clock)
     if best is not None:
-        _polish(setting, best, missed, incumbent, clock)
+        if fell_short and best.design.K is not aim.K:
+            best = _towards(setting, best, aim.K, incumbent, clock)
+        _polish(setting, best, np.inf if fell_short else aim.value, incumbent, clock)
     if incumbent.largest is not None and len(incumbent.largest.F) > incumbent.max_facets:
         _simplify(setting, incumbent.largest, incumbent, clock)
 

@@ -208,6 +208,23 @@ class Setting:
             self.even and bool((np.abs(center) < _STILL * unit).all()),
         )
 
+    def reach(self, steps: float) -> Array:
+        "About how far the inputs take each state in so many steps, up to its limits; 1 if they do not move it."
+        motion = steps * np.abs(self.models.center[:, :-1]) * (1 - np.eye(self.n, self.n + self.m))
+        reach = np.zeros(self.n)
+        for _ in range(self.n):
+            reach = np.minimum(motion[:, : self.n] @ reach + motion[:, self.n :].sum(axis=1), 1)
+        return np.where(reach > 0, reach, 1)
+
+    def narrowed(self, steps: float) -> tuple[Setting, Array]:
+        "The setting with limits at that reach, and the new unit of each state."
+        n, unit = self.n, self.reach(steps)
+        box = np.vstack([np.eye(n)[unit < 1], -np.eye(n)[unit < 1]])
+        models = self.models.rescaled(np.zeros(n + self.m), np.r_[unit, np.ones(self.m)])
+        H, disturbance = self.H * unit, self.disturbance.transformed(np.diag(1 / unit))
+        H = np.vstack([H[np.abs(H).sum(axis=1) > 1], box])
+        return Setting(H, self.J * unit, self.G, models, disturbance, self.even), unit
+
     def worst_disturbance(self, F: Array) -> Array:
         "The worst disturbance for each row of `F`."
         box, E = self.disturbance.geometry.box, self.models.E

@@ -16,7 +16,6 @@ from .._geometry.lp import maximize_each
 __all__ = ['Ahead', 'rows_ahead', 'Dynamics', 'implied_bounds', 'rough_units']
 
 # %% ../../nbs/internals/problem/implied_bounds.ipynb #6e277ec0
-_STEPS_PER_DOUBLING = 16
 _DIED_AWAY = 0.01  # The size of a row that no longer matters, where the limits have half-width 1
 _DIVERGED = 1e10
 
@@ -30,7 +29,7 @@ class Ahead(NamedTuple):
     died_away: bool
 
 
-def rows_ahead(first: Array, A: Array, steps: float, moving: Array | None = None) -> Ahead:
+def rows_ahead(first: Array, A: Array, steps: float, moving: Array | None = None, per_doubling: int = 16) -> Ahead:
     "Up to about `steps`, or until A diverges. Given the columns `moving`, also until nothing is left along those."
     F, kept = first[None], np.zeros(1, dtype=int)
     sources, power, died_away = kept, A, False
@@ -40,7 +39,7 @@ def rows_ahead(first: Array, A: Array, steps: float, moving: Array | None = None
         F = np.concatenate([F, (F[sources].reshape(-1, len(A)) @ power).reshape(len(sources), *first.shape)])
         kept = np.concatenate([kept, kept[sources] + 2 ** len(doublings)])
         doublings.append((sources, power))
-        sources = np.concatenate([sources, new])[:: 2 if len(new) == _STEPS_PER_DOUBLING else 1]
+        sources = np.concatenate([sources, new])[:: 2 if len(new) == per_doubling else 1]
         power = power @ power
         if moving is not None and len(F) > 2 and np.abs(power @ moving).max(initial=0) < 10 * _DIED_AWAY:
             died_away = np.abs(F[-1] @ moving).max(initial=0) < _DIED_AWAY
@@ -64,17 +63,15 @@ class Dynamics(NamedTuple):
         return Dynamics(self.A * states / states[:, None], self.B * inputs / states[:, None], self.drive / states)
 
 # %% ../../nbs/internals/problem/implied_bounds.ipynb #3c5fdfb2
-_HORIZON = 2**20
-_HORIZONS_TRIED = 50
+_HORIZONS = np.unique(np.geomspace(1, 4096, 30).round().astype(int))
 
 
 def _predicted_limits(plant: Dynamics, F: Array) -> Array:
     "Rows G z ≤ 1 that follow from F x ≤ 1."
-    rows, spans, _, _ = rows_ahead(F, plant.A, _HORIZON)
-    by_inputs, by_disturbance = np.abs(rows @ plant.B).sum(axis=2), np.abs(rows) @ plant.drive
-    added = (by_inputs + by_disturbance) * spans[:, None]
-    bounds = 1 + np.cumsum(added, axis=0) - added + by_disturbance
-    tried = np.unique(np.linspace(0, np.sqrt(len(rows) - 0.5), _HORIZONS_TRIED) ** 2 // 1).astype(int)
+    rows = rows_ahead(F, plant.A, _HORIZONS[-1], np.eye(len(plant.A)), per_doubling=_HORIZONS[-1]).F
+    by_inputs = np.abs(rows @ plant.B).sum(axis=2)
+    bounds = 1 + np.cumsum(by_inputs + np.abs(rows) @ plant.drive, axis=0) - by_inputs
+    tried = _HORIZONS[len(rows) >= _HORIZONS] - 1
     return np.vstack(rows[tried] @ np.c_[plant.A, plant.B] / bounds[tried, :, None])
 
 # %% ../../nbs/internals/problem/implied_bounds.ipynb #c0250887

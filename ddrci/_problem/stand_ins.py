@@ -61,12 +61,16 @@ def _far_ends(plant: Dynamics, stated: Array, sizes: Array) -> Array:
 _ROOM = 2  # Times an implied bound
 _COMPUTED_ROOM = 1.05  # Times the reach of a computed state
 _FAR_INPUT = 100
+_AMPLE = 1e3  # Where no limit gives a scale, the rough unit is this many times the disturbance
 _MOST_PASSES = 4
 
 
 def stand_in_distances(plant: Dynamics, stated: Array, rows: Polytope, typical: Array, computed: Array) -> Array:
     "`stated` has the distances down and up to the limits, as two rows; `rows` has every limit on (x, u)."
-    n, units = len(plant.A), rough_units(plant, stated.max(axis=0), typical)
+    n, units = (
+        len(plant.A),
+        rough_units(plant._replace(drive=_AMPLE * plant.drive), stated.max(axis=0), _AMPLE * typical),
+    )
     oblique = (rows.A / rows.b[:, None])[np.count_nonzero(rows.A, axis=1) > 1]
     plant, limits = plant.in_units(units), stated / units
     box = implied = np.c_[limits[:, :n], np.minimum(limits[:, n:], _FAR_INPUT)]

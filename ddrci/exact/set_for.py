@@ -61,7 +61,7 @@ def _search(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -
     clock.update(0.3, "cutting")
     found = affordable_set(setting, K, (0, *_LADDER), incumbent, clock, MAX_FACETS[False], listed=False)
     if found is not None and setting.models.is_exact:
-        return not found.coarseness
+        return found.is_exact
     return not few and setting.n <= MAX_COARSE_STATES and _by_vertices(setting, K, incumbent, clock)
 
 # %% ../../nbs/beyond/set_for.ipynb #c2b1a69c
