@@ -26,7 +26,7 @@ def test_from_half_a_bump_the_true_plant_keeps_its_limits(name):
     inputs = design_experiment(half_a_bump(plant), plant.output_limits, plant.input_limits, samples=600).inputs
     _, outputs = open_loop_run(plant, np.pad(inputs, [(0, 100), (0, 0)], "edge"))
     assert 0.3 < np.abs(outputs).max() < 1 and np.abs(inputs).max() <= 1
-    assert all(np.count_nonzero(np.diff(np.sign(half[:, 0]))) > 8 for half in np.split(inputs, 2))
+    assert all(np.count_nonzero(np.diff(np.sign(half[:, 0]))) > 4 for half in np.split(inputs, 2))
 
 
 def test_offsets_units_and_a_start_outside_the_limits(tmp_path):

@@ -511,6 +511,8 @@ def test_a_nested_file_is_listed_in_a_few_lines(tmp_path):
     save_7(path := tmp_path / "log.mat", {"runs": [{"y": X, "u": U}] * 200, "settings": settings})
     lines = list_columns(next(open_tables(path, [])))
     assert len(lines) <= 31 and "199 more like it" in lines[1][1]
+    states, inputs, _ = guess_columns(next(open_tables(path, [])))
+    assert sorted(name for name, *_ in states + inputs) == ["runs(1).u", "runs(1).y1", "runs(1).y2"]
 
 
 @pytest.mark.parametrize(

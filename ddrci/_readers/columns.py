@@ -64,13 +64,13 @@ def list_columns(table: Table) -> list[tuple[str, str]]:
 _ASIDE = re.compile(r"(?i)set.?point|target|desired|error|(?<![a-z])(ref(erence)?|sp|r)(?![a-z])")
 _INPUT_NAMES = (r"^u_?\d*$", r"input|^u(?![a-z])", r"duty|pwm|volt(age|s)\b|heater|pump|valve|torque|cmd|command|^q\d$")
 _OF_A_CONTROLLER = re.compile(r"(?i)control|feed.?forward|saturat|integral")
-_STATE_NAMES = (r"^x_?\d*$", r"^y_?\d*$")
+_STATE_NAMES = (r"^x_?\d*('*|_?dot)$", r"^y_?\d*('*|_?dot)$")
 _MOST_GUESSED = 4  # States; more columns than this are seldom all states
 _LOOKS = 600  # Roughness is measured over this many steps, so that a fast log does not show only its noise
 
 
 def _signals(table: Table) -> dict[int, Array]:
-    "The columns that may be states or inputs."
+    "The columns that may be states or inputs; in a file of many runs, those of the first."
     signals = {}
     longest = max(map(len, table.columns))
     for k in [k for k, column in enumerate(table.columns) if len(column) >= longest - 1][:_MOST_LINES]:
@@ -81,7 +81,9 @@ def _signals(table: Table) -> dict[int, Array]:
                 k in table.time_columns.values() or _time_steps(table, k) or _ASIDE.search(table.name(k))
             ):
                 signals[k] = values
-    return signals
+    structs = {k: table.name(k).rpartition(".")[0] for k in signals}
+    together = {k: values for k, values in signals.items() if structs[k] == structs[min(signals)]}
+    return together if len(together) > 1 and structs[min(signals)] else signals
 
 
 def _roughness(values: Array) -> float:
