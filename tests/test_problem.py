@@ -179,3 +179,53 @@ def test_a_gap_shows_even_where_the_sensor_repeats_itself():
     flat = Data(np.zeros(6), np.arange(5))
     assert flat.select([0, 1, 3, 4]).follows.tolist() == [False, True, False, True]
     assert np.flatnonzero(~Data.join([flat, flat]).follows).tolist() == [0, 5]
+
+
+def test_a_continuous_constant_is_sampled():
+    heater = Problem.from_system(signal.StateSpace(-0.01, 0.5, 1, 0), [[30, 60]], [[0, 1]], [0.05], dt=5, c=[0.2])
+    assert heater.model[0] == pytest.approx([np.exp(-0.05), 2.43853, 0.975412], rel=1e-5)
+    sampled = signal.StateSpace(0.9, 0.5, 1, 0, dt=5)
+    assert Problem.from_system(sampled, 9, 1, 0.05, c=[0.2]).model.tolist() == [[0.9, 0.5, 0.2]]
+
+
+def test_the_advice_for_a_nonlinear_system_works():
+    control = pytest.importorskip("control")
+    system = control.nlsys(lambda t, x, u, _: -np.sin(x) + u, states=1, inputs=1)
+    with pytest.raises(ddrci.InvalidInput, match=r"system.linearize\(x, u\)"):
+        Problem.from_system(system, 1, 1, 0.1, dt=0.1)
+    assert Problem.from_system(system.linearize([0], [0]), 1, 1, 0.1, dt=0.1).model[0, 0] == pytest.approx(np.exp(-0.1))
+
+
+def test_the_model_keeps_the_constant_of_an_off_centre_load():
+    x, u, d, w = np.random.default_rng(0).uniform(-1, 1, (4, 100))
+    log = ddrci.Data.from_matrices(0.5 * x + u + 0.2 * d + 0.001 * w, x, u, exogenous=d)
+    assert Problem(log, 1, 1, 0.001, exogenous_limits=[[0, 1]]).model[0] == pytest.approx([0.5, 1, 0.1], abs=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+def test_limits_that_touch_the_origin_get_a_rest_point(unit):
+    shift = Problem.from_model([[0, 1], [0, 0]], [0, 1], [[0, unit], [0, unit]], [[0, unit]], 0)
+    assert np.concatenate(shift.operating_point) == pytest.approx(np.full(3, unit / 2))
+    assert "a gain acts about x" in shift.notes[-1]
+
+
+@pytest.mark.parametrize("options", [{}, {"rate_limits": 1}, {"joint_limits": ddrci.Polytope([[0, 0.5, 1]], [1])}])
+def test_a_delayed_law_keeps_the_true_plant_within_its_limits(options):
+    true, rng = ddrci.plant("pendulum"), np.random.default_rng(0)
+    result = ddrci.solve(true.problem().replace(delay=1, **options))
+    for *x, acting in result.set.vertices[::5]:
+        for _ in range(40):
+            chosen = result.control([*x, acting])[0]
+            assert (np.abs(x) <= true.state_limits).all() and abs(acting) <= true.input_limits[0]
+            assert abs(chosen - acting) <= options.get("rate_limits", np.inf)
+            assert "joint_limits" not in options or 0.5 * x[1] + acting <= 1
+            x, acting = true.A @ x + true.B[:, 0] * acting + true.disturbance * rng.choice([-1, 1], 2), chosen
+
+
+def test_a_delayed_memory_is_driven_by_the_input_that_acts():
+    log = ddrci.plant("pendulum").experiment(T=400)
+    prompt = Problem(ddrci.Data.from_matrices(log.X_plus[:1], log.X[:1], log.U), 0.3, 1.5, memory=1)
+    late = prompt.replace(delay=1)
+    assert np.array_equal(late.model[:2, :3], prompt.model) and not late.model[:2, 3].any()
+    with pytest.raises(ddrci.InvalidInput, match="0 or 1"):
+        prompt.replace(delay=2)

@@ -106,6 +106,7 @@ STATED = {  # The problem, and another log of its plant
         cart_log(1),
     ),
     "hull": lambda: (Problem.from_models([CART, (CART[0], 1.2 * CART[1])], [2, 1], [1], [0.01, 0.03]), cart_log(1)),
+    "delay": lambda: (Problem(cart_log(), [2, 1], [1], [0.01, 0.03], delay=1), cart_log(1)),
     "no input": lambda: (Problem.from_model([[0.5, 1], [0, 0.5]], None, [1, None], None, [0.1, 0.1]), None),
 }
 
@@ -167,6 +168,27 @@ def test_files_of_every_version_still_load(tmp_path, name):
     assert all(described[key] == pinned[key] for key in pinned.keys() - {"format", "version", "plant", "sha256"})
     result.save(tmp_path / "r.json")
     assert store.describe_result(Result.load(tmp_path / "r.json")) == store.describe_result(result)
+
+
+def test_an_old_result_that_needed_the_allowance_opens_and_says_so(tmp_path):
+    with pytest.warns(UserWarning, match="may creep out"):
+        Result.load(FORMATS / "v2_random_walk.json").save(tmp_path / "r.json")
+    with pytest.warns(UserWarning, match="may creep out"):
+        result = Result.load(tmp_path / "r.json")
+    assert result.certificate.allowance == 1e-9 and "may creep out" in repr(result)
+    assert not ddrci.certify(result.problem, result.set, result.K)
+    document = json.loads((tmp_path / "r.json").read_text())
+    with pytest.raises(ddrci.Infeasible, match="fails the check"):
+        load(tmp_path, {**document, "old_allowance": False}, resign=True)
+
+
+def test_a_known_plant_of_sixty_states_is_certified_and_saved(tmp_path):
+    A, B = 0.5 * np.eye(60) + 0.6 * np.eye(60, k=30), np.eye(60, 30)
+    K = -0.3 * np.eye(30, 60, k=30)
+    Result(Problem.from_model(A, B, 2, 1, 0.1), 1, K).save(tmp_path / "r.json")
+    loaded = Result.load(tmp_path / "r.json")
+    assert loaded.certificate.invariance == pytest.approx(0.9)
+    assert ddrci.certify(loaded.problem, 1, 0 * K).counterexample.kind == "invariance"
 
 
 def test_a_result_from_averaged_inputs_says_so(tmp_path):

@@ -17,6 +17,7 @@ from .._common.arguments import Array, as_ends, as_names, check_labels, labels_o
 from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._geometry.accurate import slack
 from .._geometry.vertices import most_vertices
+from .._proof.check import support
 from ..errors import InvalidInput
 from ..polytope import Polytope
 
@@ -207,5 +208,5 @@ def as_slabs(polytope: Polytope, scale: Array) -> tuple[Array, Array, Array]:
         own = polytope.reduced() if polytope.geometry.solid else np.eye(polytope.dimension) @ polytope
         D = own.A / np.linalg.norm(own.A * scale, axis=1, keepdims=True)
         D = D[_one_of_each_direction(D * scale)]
-    low, high = -polytope.support(-D), polytope.support(D)
+    low, high = -support(polytope.geometry, -D), support(polytope.geometry, D)
     return D, (high + low) / 2, np.maximum(high - low, 0) / 2

@@ -29,7 +29,7 @@ from .model_set import ModelSet, box_axes
 from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0
-__all__ = ['Finding', 'check_gain', 'check_vertex_law']
+__all__ = ['support', 'Finding', 'check_gain', 'check_vertex_law']
 
 # %% ../../nbs/internals/proof/proof.ipynb #4f06f22e
 _EPSILON = float(np.finfo(float).eps)
@@ -67,6 +67,13 @@ def _at(functions: Array, y: Array) -> Array:
 
 # %% ../../nbs/internals/proof/proof.ipynb #a1a7db5b
 _MANY_AXES = 12
+_TABLE_SIZE = 2_000_000  # Entries that are held at once
+
+
+def _best_rows(C: Array, rows: Array) -> Array:
+    "For each row c, the index of the row r with the largest c·r."
+    count = max(_TABLE_SIZE // len(rows), 1)
+    return np.concatenate([(C[k : k + count] @ rows.T).argmax(axis=1) for k in range(0, max(len(C), 1), count)])
 
 
 class _Solid:
@@ -91,7 +98,7 @@ class _Solid:
     def furthest(self, C: Array, floor: Array | float = -np.inf) -> tuple[Array, Array]:
         "An upper bound on c·y for each row c, and a point that is said to reach it. Below `floor`, both may be rough."
         lengths = np.maximum(np.linalg.norm(self.G, axis=1), 1e-100)
-        rows = (C @ (self.G.T / lengths)).argmax(axis=1)
+        rows = _best_rows(C, self.G / lengths[:, None])
         weights = (C * self.G[rows]).sum(axis=1) / lengths[rows] ** 2
         bounds, points = self._dual_bound(C, rows[:, None], weights[:, None], self.reach), np.zeros(C.shape)
         if (high := ~(bounds <= floor)).any():
@@ -119,8 +126,8 @@ class _Points(NamedTuple):
         return np.abs(self.y).max(axis=0)
 
     def furthest(self, C: Array) -> tuple[Array, Array]:
-        values = C @ self.y.T
-        return values.max(axis=1), self.y[values.argmax(axis=1)]
+        best = self.y[_best_rows(C, self.y)]
+        return (C * best).sum(axis=1), best
 
 
 def _vertices(G: Array, hull: Hull) -> _Points:
@@ -168,12 +175,12 @@ def _vertices_in_frame(region: Geometry) -> _Points:
 _THICKNESS = 1e-13  # Of a flat set's size
 
 
-def _support(disturbance: Geometry | Cloud, C: Array) -> Array:
+def support(disturbance: Geometry | Cloud, C: Array) -> Array:
     "An upper bound on c·w for each row c."
     if isinstance(disturbance, Cloud):
         return _Points(disturbance.points).furthest(C)[0]
     if isinstance(disturbance, Combination):
-        return C @ disturbance.shift + sum(_support(source, C @ M) for M, source in disturbance.terms)
+        return C @ disturbance.shift + sum(support(source, C @ M) for M, source in disturbance.terms)
     if disturbance.box is not None:
         low, high = _box(disturbance)
         return np.maximum(C * low, C * high).sum(axis=1)
@@ -279,7 +286,7 @@ def _under_gain(region: Geometry, where: _Solid | _Points, law: LinearLaw) -> _D
 def _steps(problem: CoreProblem, domain: _Domain, facets: Array) -> tuple[list[Array], Array]:
     "That function of y for each member and facet; and a bound on each |w|."
     A, axes, members = facets[:, : problem.n], np.eye(problem.n), problem.models.members
-    supports = _support(problem.disturbance.geometry, np.vstack([A, axes, -axes]))
+    supports = support(problem.disturbance.geometry, np.vstack([A, axes, -axes]))
     largest = supports[len(A) :].reshape(2, -1).max(axis=0)
     rounded = largest
     if problem.models.schedule is not None:
@@ -332,7 +339,7 @@ def _drift(problem: CoreProblem, domain: _Domain, facets: Array, largest: Array)
         tilt = _NEAR * domain.sizes(rows) / np.maximum(domain.sizes(change), 1e-200)
         y = domain.where.furthest(rows[:, :-1] + tilt[:, None] * change[:, :-1])[1]
         on_facet = np.diag(_at(rows, y)) >= -_ROUNDING * depths
-        outwards = np.diag(_at(change, y)) + _support(problem.disturbance.geometry, A[slow]) > doubt[slow] * depths
+        outwards = np.diag(_at(change, y)) + support(problem.disturbance.geometry, A[slow]) > doubt[slow] * depths
         if (on_facet & outwards).any():
             row = (on_facet & outwards).argmax()
             return Finding(1.0, domain.pair(y[row]), facets[slow][row, :-1])
@@ -367,9 +374,6 @@ def _limit(problem: CoreProblem, limits: Geometry, domain: _Domain, solid: _Soli
     return _finding(domain, rows, room, *_worst(domain, functions, room, allowed, solid), allowed)
 
 # %% ../../nbs/internals/proof/proof.ipynb #82b63e46
-_TABLE_SIZE = 2_000_000  # Entries that are held at once
-
-
 def _at_points(member: ModelSet, domain: _Domain, step: Array, weights: Array, room: Array) -> tuple[Array, Array]:
     "The worst excess over each facet from the points of the domain, and the y where."
     assert isinstance(domain.where, _Points)
@@ -385,34 +389,33 @@ def _at_points(member: ModelSet, domain: _Domain, step: Array, weights: Array, r
         worst = np.maximum(worst, table.max(axis=0))
     return worst, y[where]
 
-# %% ../../nbs/internals/proof/proof.ipynb #5f139b6e
+# %% ../../nbs/internals/proof/proof.ipynb #de399918
 _MOST_SIDES = 8  # Of one flat box
 
 
-def _error_over_box(member: ModelSet, domain: _Domain, sides: Array) -> tuple[Array, Array]:
-    "Bounds below and above on Δ q over the domain, from the box around it whose normals are `sides`."
+def _corners(domain: _Domain, sides: Array) -> list[Array]:
+    "The y at the corners of each flat box, for the box around the domain whose normals are `sides`."
     up, down = np.split(domain.where.furthest(np.vstack([sides, -sides]))[0], 2)
     groups = np.array_split(np.diag(up + down) / 2, -(-len(sides) // _MOST_SIDES))
-    regressors, lows, highs = domain.functions(member.R), [], []
-    for group in groups:
-        corners = (up - down) / 2 + len(groups) * np.array(list(all_choices([-1, 1], repeat=len(group)))) @ group
-        q = _at(regressors, np.linalg.solve(sides, corners.T).T)
-        asymmetry = np.abs(q + q[::-1]).max(axis=0)
-        if member.joint is None and asymmetry.max() < _NEAR * np.abs(q).max():
-            cells = [_parameters(cell) for cell in member.cells]
-            high = np.column_stack([cell.furthest(q)[0] for cell in cells])
-            low = -high - [cell.reach @ asymmetry for cell in cells]
-        else:
-            low, high = _error_ends(member, q)
-        lows.append(low.min(axis=0))
-        highs.append(high.max(axis=0))
-    return np.mean(lows, axis=0), np.mean(highs, axis=0)
+    spokes = (len(groups) * np.array(list(all_choices([-1, 1], repeat=len(group)))) @ group for group in groups)
+    return [np.linalg.solve(sides, ((up - down) / 2 + each).T).T for each in spokes]
 
 
-def _error_over_set(member: ModelSet, domain: _Domain, weights: Array, boxes: list[Array]) -> Array:
+def _error_over_set(member: ModelSet, domain: _Domain, weights: Array, boxes: list[list[Array]]) -> Array:
     "A bound on weights·Δ q over the domain. Each end is taken from the best of the `boxes`."
-    lows, highs = zip(*(_error_over_box(member, domain, sides) for sides in boxes), strict=True)
-    return np.maximum(weights * np.max(lows, axis=0), weights * np.min(highs, axis=0)).sum(axis=1)
+    regressors = domain.functions(member.R)
+    groups = [_at(regressors, y) for box in boxes for y in box]
+    q, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
+    asymmetry = np.max([np.abs(group + group[::-1]).max(axis=0) for group in groups], axis=0)
+    if member.joint is None and asymmetry.max() < _MOST_ROUNDING * np.abs(q).max():
+        cells = [_parameters(cell) for cell in member.cells]
+        high = np.column_stack([cell.furthest(q)[0] for cell in cells])
+        low = -high - [cell.reach @ asymmetry for cell in cells]
+    else:
+        low, high = _error_ends(member, q)
+    low = np.mean(np.split(np.minimum.reduceat(low, starts), len(boxes)), axis=1).max(axis=0)
+    high = np.mean(np.split(np.maximum.reduceat(high, starts), len(boxes)), axis=1).min(axis=0)
+    return np.maximum(weights * low, weights * high).sum(axis=1)
 
 # %% ../../nbs/internals/proof/proof.ipynb #69010536
 class _Claim(NamedTuple):
@@ -439,6 +442,7 @@ def _invariance(claim: _Claim, domain: _Domain, solid: _Solid | None, gap: Array
     terms = np.abs(facets[:, : problem.n]) @ np.abs(problem.models.center) @ domain.terms() + np.abs(facets[:, -1])
     allowed = _forgiven(np.abs(domain.functions(facets)[:, -1]), terms) + allowance * room
     excesses, points = [], []
+    boxes: list[list[Array]] = []
     for member, step in zip(problem.models.members, steps, strict=True):
         weights = facets[:, : problem.n] @ member.E
         if not member.cells:
@@ -448,7 +452,8 @@ def _invariance(claim: _Claim, domain: _Domain, solid: _Solid | None, gap: Array
             if (exact := ~weights.any(axis=1)).any():
                 worst[exact], y[exact] = _worst(domain, step[exact], room[exact], allowed[exact], solid)
         else:
-            boxes = [np.linalg.solve(axes, region.frame.axes) for axes in box_axes(region.frame.axes, scale)]
+            frame = region.frame.axes
+            boxes = boxes or [_corners(domain, np.linalg.solve(axes, frame)) for axes in box_axes(frame, scale)]
             step[:, -1] += _error_over_set(member, domain, weights, boxes)
             worst, y = _worst(domain, step, room, allowed, solid)
         excesses.append(worst + gap)
