@@ -476,6 +476,9 @@ def test_simulink_blocks_variables_and_arrays(tmp_path, save):
     save(path, {"tank": np.c_[time, X], "pump": np.c_[2 * time, U]})
     with pytest.raises(InvalidInput, match="different times"):
         check(path, "tank")
+    position = np.arange(N) ** 2 / 100
+    save(path, {"x": np.c_[position, X[:, 0]], "y": position, "pump": U})
+    assert read_log(path, "x", "pump").n == 2
 
 
 def test_dspace_paths_in_quotes(tmp_path):

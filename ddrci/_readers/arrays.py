@@ -134,7 +134,9 @@ def _starts_with_time(signal: _Signal, signals: list[_Signal]) -> bool:
     if len(steps) < _FEWEST_STEPS or not (steps >= 0).all() or not steps.any():
         return False
     even = np.isclose(steps, np.median(steps), rtol=0.01, atol=0) & (steps > 0)
-    return even.mean() > 0.9 or sum(np.array_equal(first, other.samples[:, 0]) for other in signals) > 1
+    sharing = [other for other in signals if np.array_equal(first, other.samples[:, 0])]
+    named = any(other.path.rpartition(".")[2].lower() in ("t", "time", "tout") for other in sharing)
+    return even.mean() > 0.9 or named or len({o.samples[:, 1].tobytes() for o in sharing if o.samples.shape[1] > 1}) > 1
 
 
 def _channel_labels(names: list[str], k: int, width: int, timed: bool) -> list[str]:

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._common.activity import working
 from .._common.arguments import Array
+from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._common.display import Summary, rounded_up
 from .._identify.estimates import Estimate, estimate_bound
 from .._identify.log_measures import Forcing, excitation_shares, model_residuals
 from .._identify.regression import least_squares
-from .._problem.limits import MAX_INPUTS, MAX_STATES
 from .._readers.findings import Memory, Survey, as_log, better_rate, main_finding
 from .._readers.transitions import Columns, Log, Source, read_transitions
 from ..data import Data
@@ -68,8 +68,8 @@ class Inspection(Summary):
     "What `inspect_log` found."
 
     def __init__(self, log: Log, every: int, offset: bool, *, memory: Memory = 0) -> None:
-        if log.data.n > MAX_STATES or log.data.m > MAX_INPUTS:
-            raise InvalidInput(f"ddrci takes up to {MAX_STATES} states and {MAX_INPUTS} inputs. Choose fewer columns.")
+        if log.data.n > MAX_LOG_STATES or log.data.m > MAX_LOG_INPUTS:
+            raise InvalidInput(f"A log has up to {MAX_LOG_STATES} states and {MAX_LOG_INPUTS} inputs. Choose fewer.")
         with working("inspect"):
             self._survey = survey = Survey(log, every, offset, memory)
             self.data = survey.data
