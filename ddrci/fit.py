@@ -24,14 +24,14 @@ def regressors(data: Data, offset: bool = False) -> Array:
 
 def check_informative(data: Data, offset: bool = False) -> None:
     "Raise `NotInformative`, naming the channels at fault, unless the rank condition holds."
-    Z = regressors(data, offset)
-    if Z.shape[1] > data.T:
+    rows = regressors(data, offset)
+    if rows.shape[1] > data.T:
         raise NotInformative(
-            f"{data.T} transitions cannot determine {Z.shape[1]} unknowns for each state. "
+            f"{data.T} transitions cannot determine {rows.shape[1]} unknowns for each state. "
             "Record many more than that, and check that each row of the log is one sample."
         )
     check_parameters(data)
-    check_rank(data, Z, offset)
+    check_rank(data, rows, offset)
 
 # %% ../nbs/03b_informative_data.ipynb #dcff7a68
 def smallest_bound(data: Data, offset: bool = False) -> Array:

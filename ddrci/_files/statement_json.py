@@ -12,7 +12,9 @@ import numpy as np
 from .._common.arguments import Array, as_array, as_count, as_names, as_sample_time
 from .._geometry.combinations import Combination
 from .._identify.estimates import Estimate
+from .._identify.evidence import Evidence, Inside
 from .._identify.memory import MemoryFilter
+from .._identify.regression import ConfidenceBox, unknown_count
 from .._problem.limits import as_set
 from .._problem.statement import Statement, read_limits
 from ..data import Data
@@ -121,6 +123,7 @@ def statement_to_json(problem: Problem) -> Document:
         **{key: to_json(getattr(statement, key)) for key in (*_LIMITS, "rate_limits")},
         "disturbance": disturbance_to_json(statement.disturbance),
         **{key: to_json(getattr(statement, key)) for key in ("estimate", "memory_filter", "offset", "sample_time")},
+        "evidence": to_json(statement.evidence),
         "delay": statement.delay,
         "operating_point": {"x": x.tolist(), "u": u.tolist()},
     }
@@ -142,6 +145,32 @@ def _record_from(kind: Any, fields: Document | None) -> Any:
         return None
     kinds = get_type_hints(kind)
     return kind(**{name: _field_from(kinds[name], name, value) for name, value in dict(fields).items()})
+
+# %% ../../nbs/internals/files/statement_json.ipynb #24d204fc
+def _shaped(fields: Document, name: str, *shape: int | None) -> Array:
+    if not len(fields[name]):  # An empty list keeps none of its other sizes
+        return np.zeros([size or 0 for size in shape])
+    return as_array(fields[name], name, shape)
+
+
+def _evidence_from(fields: Document | None, data: Data | None, offset: bool) -> Evidence | None:
+    if fields is None or data is None:
+        return None
+    n, columns, unknowns = data.n, unknown_count(data, True), unknown_count(data, offset)
+    box, inside, ends = fields["box"], fields["inside"], fields["input_ends"]
+    if box is not None:
+        shapes = {"center": (n, columns), "R": (unknowns, columns), "widths": (n, unknowns)}
+        box = ConfidenceBox(*(as_array(box[name], name, shape) for name, shape in shapes.items()))
+        if (box.widths <= 0).any():
+            raise InvalidInput("The widths of its box of models must be positive.")
+    if inside is not None:
+        models = _shaped(inside, "models", None, n, columns - len(data.variations))
+        inside = Inside(
+            models, _shaped(inside, "room", len(models), n), as_array(inside["overshoot"], "overshoot", (n,))
+        )
+    ends = None if ends is None else np.array(ends, dtype=float).reshape(2, data.m)
+    ranges, one_step = as_array(fields["ranges"], "ranges", (2, n + data.m)), _shaped(fields, "one_step", n, None)
+    return Evidence(ranges, texts([fields["missing"]])[0], one_step, box, ends, inside)
 
 # %% ../../nbs/internals/files/statement_json.ipynb #1c248371
 def _limits_from(document: Document) -> Document:
@@ -170,6 +199,7 @@ def problem_from(document: Document) -> Problem:
         offset=document["offset"],
         disturbance=as_set(_disturbance_from(document["disturbance"]), "disturbance", len(states), flat=True),
         estimate=_record_from(Estimate, document["estimate"]),
+        evidence=_evidence_from(document.get("evidence"), plant["data"], document["offset"]),
         memory_filter=_record_from(MemoryFilter, document["memory_filter"]),
         sample_time=as_sample_time(document["sample_time"], "sample_time"),
     )

@@ -10,6 +10,9 @@ from math import isclose
 import numpy as np
 
 from .._common.arguments import Array
+from .._identify.arx import Arx
+from .._identify.held_log import held_log
+from .._identify.memory import with_memory
 from .._identify.thinning import thin
 from ..data import Data
 from ..errors import InvalidInput
@@ -95,7 +98,10 @@ def steps_of(problem: Problem, log: Data) -> tuple[Data, Array]:
     "The control steps of `log`, with their memory, and the transition of `log` at which each begins."
     if log is problem.data:  # Prepared already
         return log, np.arange(log.T)
-    steps, first = thin(log, thinning_for(problem, log))
-    if problem.memory_filter is not None:
-        return problem.memory_filter.run_indexed(steps)
-    return _with_own_variations(problem, log, steps, first)
+    every, one_step = thinning_for(problem, log), problem.statement.one_step
+    if every > 1 and one_step.size:
+        steps, first, _ = held_log(log, Arx.of_matrix(one_step, log.n + log.m), every)
+    else:
+        steps, first = _with_own_variations(problem, log, *thin(log, every))
+    steps, kept = with_memory(problem.memory_filter, steps)
+    return steps, first[kept]

@@ -17,8 +17,8 @@ from ddrci._identify.lags import (
     left_out_errors,
     sample_of,
     span,
-    standardised,
     unexplained,
+    unit_columns,
 )
 from ..data import Data
 from ..fit import regressors
@@ -86,7 +86,7 @@ def _predicted_at_depth(data: Data, depth: int) -> Array:
     past = _past(data, index, depth)
     if not _supports(past, data):
         return np.zeros(data.n)
-    present = standardised(regressors(data)[index])
+    present = unit_columns(regressors(data)[index])
     instruments = _instruments(present, past, data.n)
     errors, used = _model_errors(data.X_plus.T[index], present, instruments)
     total = instruments.shape[1]
@@ -111,7 +111,7 @@ def curved_shares(data: Data) -> Array:
     "For each measurement, the share of the variance of the model's error that nonlinear terms predict."
     index = sample_of(np.arange(data.T))
     present = regressors(data)[index]
-    z = standardised(np.c_[data.X.T[index], data.U.T[index]])
+    z = unit_columns(np.c_[data.X.T[index], data.U.T[index]])
     left, right = np.triu_indices(z.shape[1])
     curves = np.c_[z[:, left] * z[:, right], z**3]
     if not _supports(np.c_[present, curves], data):

@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 from scipy.signal import fftconvolve
 
 from .._common.arguments import Array
-from .held_inputs import one_step_model, under_feedback
+from .arx import fit_arx, under_feedback
 from .output_error import Response, StandIn, fit_stand_ins, white_part
 from .._problem.limits import extents
 from ..data import Data
@@ -38,8 +38,7 @@ def _check_log(data: Data) -> None:
 def _seems_unstable(data: Data, stand_ins: list[StandIn]) -> bool:
     if all(np.std(each.errors) < _CLEAR * white_part(each.errors) for each in stand_ins) and not under_feedback(data):
         return False
-    model = one_step_model(data)
-    companion = np.vstack([np.hstack(list(model.A)), np.eye(data.n * (len(model.A) - 1), data.n * len(model.A))])
+    companion = fit_arx(data).model.state_space()[0]
     return bool(np.abs(np.linalg.eigvals(companion)).max() > np.exp(_UNSTABLE / data.T))
 
 

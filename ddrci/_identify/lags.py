@@ -5,15 +5,19 @@
 # %% ../../nbs/internals/identify/lags.ipynb #f81cb318
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import fdtrc
 
 from .._common.arguments import Array
 from ..data import Data
 
 # %% auto #0
-__all__ = ['ENOUGH_SAMPLES', 'RANK_TOLERANCE', 'at_logged_rate', 'history_lengths', 'lagged', 'sample_of', 'standardised', 'span',
-           'unexplained', 'left_out_errors', 'chance_of_gain']
+__all__ = ['ENOUGH_SAMPLES', 'RANK_TOLERANCE', 'SAMPLES_PER_COEFFICIENT', 'at_logged_rate', 'history_lengths', 'lagged',
+           'sample_of', 'unit_columns', 'span', 'unexplained', 'left_out_errors', 'chance_of_gain', 'samples',
+           'affordable_lags', 'Windows', 'windows']
 
 # %% ../../nbs/internals/identify/lags.ipynb #b3d4083d
 def at_logged_rate(data: Data) -> Data:
@@ -45,7 +49,7 @@ def sample_of(index: Array, most: int = ENOUGH_SAMPLES) -> Array:
 RANK_TOLERANCE = 1e-10  # A direction this much weaker than the strongest is rounding
 
 
-def standardised(columns: Array) -> Array:
+def unit_columns(columns: Array) -> Array:
     "Each column less its mean, and of length 1. A constant one becomes zero."
     centered = columns - columns.mean(axis=0)
     moving = np.abs(centered).max(axis=0) > RANK_TOLERANCE * np.abs(columns).max(axis=0)
@@ -55,7 +59,7 @@ def standardised(columns: Array) -> Array:
 def span(*blocks: Array) -> Array:
     "An orthonormal basis of the constants and the columns of `blocks`."
     constant = np.full(len(blocks[0]), len(blocks[0]) ** -0.5)
-    basis, strengths, _ = np.linalg.svd(np.c_[standardised(np.hstack(blocks)), constant], full_matrices=False)
+    basis, strengths, _ = np.linalg.svd(np.c_[unit_columns(np.hstack(blocks)), constant], full_matrices=False)
     return basis[:, strengths > RANK_TOLERANCE * strengths[0]]
 
 
@@ -75,3 +79,59 @@ def chance_of_gain(before: Array, after: Array, added: int, total: int) -> Array
     freedom = len(after) - total
     ratio = (before**2).sum(axis=0) / np.maximum((after**2).sum(axis=0), 1e-300)
     return np.asarray(fdtrc(added, freedom, np.maximum(ratio - 1, 0) * freedom / added))
+
+# %% ../../nbs/internals/identify/lags.ipynb #a53d1914
+SAMPLES_PER_COEFFICIENT = 10  # With fewer, a long model starts to fit the noise
+_MOST_REUSE = 3  # A thinned log holds each stretch of time `every` times over, which counts for at most this
+_KEPT_MOVEMENT = 0.7  # Of the inputs' squared changes
+_FEW_LAGS = 2  # So many are worth their cost, wherever the inputs move
+
+
+def samples(data: Data) -> Array:
+    "One row z = (y, u) for each transition."
+    return np.vstack([data.X, data.U]).T
+
+
+def affordable_lags(data: Data, per_coefficient: int = SAMPLES_PER_COEFFICIENT) -> int:
+    "The most lags that the log supports."
+    history = history_lengths(data.follows)
+    evidence = data.T * min(data.every, _MOST_REUSE) // data.every
+    most = min(evidence // (per_coefficient * (data.n + data.m)), int(np.median(history)))
+    for changes in np.diff(data.U, prepend=0) ** 2 * (history > 0):
+        lost = np.cumsum(np.bincount(history, changes))  # Entry j is lost to j + 1 lags
+        most = min(most, max(int((lost <= (1 - _KEPT_MOVEMENT) * lost[-1]).sum()), _FEW_LAGS))
+    return most
+
+# %% ../../nbs/internals/identify/lags.ipynb #9ab596e7
+_MOST_WINDOWS = 20_000  # More would move a fit by a small fraction of the noise
+_RIDGE = 1e-9  # Keeps R invertible where lags repeat one another, as they do in a log without noise
+
+
+class Windows(NamedTuple):
+    "The windows of a log, in signals (z - mean) / scale."
+
+    ends: Array  # The transition of each window's z(t)
+    columns: Array  # One row for each window, with y(t + 1) in its last columns
+    mean: Array
+    scale: Array
+
+    def factor(self, order: Array | slice = slice(None)) -> Array:  # noqa: B008
+        "R for the columns in this order, such that Rᵀ R is their covariance."
+        columns = self.columns[:, order] / np.sqrt(len(self.ends))
+        return np.asarray(np.linalg.qr(np.vstack([columns, _RIDGE * np.eye(columns.shape[1])]), mode="r"))
+
+    def coordinates(self, factor: Array, signals: Array) -> Array:
+        "The columns that `signals`, with one row for each transition, would add to `factor`."
+        return solve_triangular(factor, self.columns.T @ signals[self.ends] / len(self.ends), trans="T")
+
+
+def windows(data: Data, lags: int, offset: bool) -> Windows:
+    z, n = samples(data), data.n
+    mean = z.mean(axis=0) * offset
+    scale = np.sqrt(np.mean((z - mean) ** 2, axis=0))
+    scale[scale <= RANK_TOLERANCE * np.abs(mean)] = 1
+    ends = sample_of(np.flatnonzero(history_lengths(data.follows) >= lags), _MOST_WINDOWS)
+    past = ((z - mean) / scale)[ends[:, None] + np.arange(-lags, 1)].reshape(len(ends), -1)
+    columns = np.c_[past, (data.X_plus.T[ends] - mean[:n]) / scale[:n]]
+    given = np.c_[data.exogenous.T[ends], np.ones((len(ends), int(offset)))]
+    return Windows(ends, unexplained(columns, np.linalg.qr(given)[0]), mean, scale)

@@ -5,25 +5,21 @@
 # %% ../../nbs/internals/identify/memory_filter.ipynb #79086ae7
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arguments import Array
-from .held_inputs import under_feedback
-from .held_log import held_log, model_for_holding
-from .hidden_states import hidden_state
-from .lags import at_logged_rate, history_lengths
-from .memory_fit import FilterFit, Moments, filters_by_size, is_enough, moments_of, whitened
-from .one_step import check_excited, late_inputs_matter
-from .windows import SAMPLES_PER_COEFFICIENT, affordable_lags, samples, standardized
-from .._problem.limits import MAX_STATES
+from .arx import Arx
+from .held_log import held_log
+from .lags import Windows, at_logged_rate, history_lengths, samples
+from .memory_fit import filters_by_size, moments_of, whitened
 from ..data import Data
-from ..errors import InvalidInput, NotInformative
-from ..fit import check_informative
+from ..errors import NotInformative
 
 # %% auto #0
-__all__ = ['MemoryFilter', 'add_memory']
+__all__ = ['MemoryFilter', 'with_memory', 'memories']
 
 # %% ../../nbs/internals/identify/memory_filter.ipynb #8fe6b418
 def _accumulate(F: Array, terms: Array, history: Array) -> Array:
@@ -43,7 +39,7 @@ class MemoryFilter(NamedTuple):
     g: Array
     startup: int  # The steps that it needs to forget a start from rest, if the plant was moving
     excess: float  # Its prediction error over that of a model that sees the whole past
-    one_step: Array  # The model that holds the inputs of a thinned log; it has no columns otherwise
+    one_step: Array  # The ARX model that holds the inputs of a thinned log; it has no columns otherwise
 
     @property
     def size(self) -> int:
@@ -64,17 +60,18 @@ class MemoryFilter(NamedTuple):
 
     def run_indexed(self, data: Data) -> tuple[Data, Array]:
         "The same, and the transition at the logged rate where each of its transitions begins."
-        held, first = held_log(data, self.one_step, feedback=False) if data.every > 1 else (data, np.arange(data.T))
-        filtered, kept = _with_memory(self, held)
+        first = np.arange(data.T)
+        if data.every > 1:
+            model = Arx.of_matrix(self.one_step, data.n + data.m)
+            data, first, _ = held_log(at_logged_rate(data), model, data.every)
+        filtered, kept = with_memory(self, data)
         return filtered, first[kept]
 
-    def describe(self) -> list[str]:
-        "What a guarantee that uses this filter rests on, beyond the disturbance bound."
-        return _sentences(self)
-
 # %% ../../nbs/internals/identify/memory_filter.ipynb #13de7fe1
-def _with_memory(memory: MemoryFilter, data: Data) -> tuple[Data, Array]:
+def with_memory(memory: MemoryFilter | None, data: Data) -> tuple[Data, Array]:
     "The transitions that follow the start-up, with their memory, and their indices."
+    if memory is None:
+        return data, np.arange(data.T)
     history = history_lengths(data.follows)
     kept = np.flatnonzero(history >= memory.startup)
     if not len(kept):
@@ -87,139 +84,19 @@ def _with_memory(memory: MemoryFilter, data: Data) -> tuple[Data, Array]:
     states = _accumulate(memory.F, terms, history)
     return data.replace(memory_states=states.T).select(kept), kept
 
-# %% ../../nbs/internals/identify/memory_filter.ipynb #9dd68176
-_POOR_EXCESS = 2.0  # Past this, most of the prediction error is something that more memory would predict
-
-
-def _sentences(memory: MemoryFilter) -> list[str]:
-    sentences = ["the limits hold for the measurements; the true signals differ from them by the sensors' noise"]
-    if memory.one_step.size:
-        sentences.append(
-            "the logged inputs changed within a step; what held inputs would have done instead is taken from a "
-            "model fitted at the logged rate, and that model's own error is assumed to fit within the margin"
-        )
-    if memory.excess > _POOR_EXCESS:
-        sentences.append(
-            f"more memory would predict {memory.excess:.2g} times better, so unfamiliar inputs may break the bound"
-        )
-    return sentences
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #38ba04b0
-_MOST_AUTOMATIC = 8  # With more states, the search for a set takes minutes
-_NEAR_THE_BEST = 1.1
-
-
-def _least_memory(moments: Moments, most: int) -> FilterFit:
-    fits = []
-    for fit in filters_by_size(moments, most):
-        if is_enough(moments, fit):
-            return fit
-        fits.append(fit)
-    best = min(fit.error for fit in fits)
-    if best > _POOR_EXCESS:
-        raise NotInformative(
-            f"No memory of up to {most} states is enough: the last {moments.lags} steps predict the next {best:.2g} "
-            "times better. A dead time needs one state for each step that it lasts, so take longer steps with "
-            "`every`, or give the memory's size yourself."
-        )
-    return next(fit for fit in fits if fit.error <= _NEAR_THE_BEST * best)
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #c02293ec
-_MOST_LAGS = 24  # Allows poles up to 0.85; a slower filter calls for a longer step
-
-
-def _check_request(data: Data, memory: object) -> None:
-    whole = isinstance(memory, int | np.integer) and not isinstance(memory, bool)
-    if not (isinstance(memory, str) and memory == "auto") and not (whole and memory >= 0):  # type: ignore[operator]
-        raise InvalidInput(f'memory must be "auto" or a whole number of at least 0, not {memory!r}.')
-    if memory != 0 and (changing := (*data.parameter_names, *data.exogenous_names)):
-        raise InvalidInput(
-            f"Memory cannot be combined with parameters or exogenous signals ({', '.join(changing)}). Leave out "
-            "the memory and log the whole state, or leave out those columns."
-        )
-    if memory != 0 and data.every > 1 and not data.m:
-        raise InvalidInput("Memory and thinning need an input. Without one, keep every k-th row of the log yourself.")
-    if memory != 0 and data.every > 1 and data.unthinned is None:
-        raise InvalidInput(
-            "Memory needs the log at its logged rate, and this Data was cut after it was thinned. Choose the rows "
-            "as you read it, with read_log(..., rows=, skip=, every=)."
-        )
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #d4db60d6
-def _check_supported(data: Data, size: int) -> None:
-    "Raise an error unless the log can support `size` states of memory."
-    if data.n + size > MAX_STATES:
-        raise InvalidInput(
-            f"{data.n} measurements and a memory of {size} make {data.n + size} states, and the limit is "
-            f"{MAX_STATES}. Use less memory; a longer step (`every`) shortens a dead time."
-        )
-    if size > (most := affordable_lags(data) - 1):
-        needed = (size + 1) * SAMPLES_PER_COEFFICIENT * (data.n + data.m) * data.every
-        shorter = ", or take shorter steps (`every`)" if data.every > 1 else ""
-        smaller = f", or use a memory of at most {most}" if most > 0 else ""
-        raise NotInformative(
-            f"This log cannot support a memory of {size}: that takes {needed:,} transitions, in unbroken runs of "
-            f"{2 * (size + 2) * data.every} samples or more, and it has {data.T:,}. "
-            f"Record a longer log{shorter}{smaller}."
-        )
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #ff39be07
+# %% ../../nbs/internals/identify/memory_filter.ipynb #8bf52b16
 _FORGOTTEN = 1e-5  # Of a start-up error; sensors are rarely more precise than this
 
 
-def _in_units(fit: FilterFit, mean: Array, scale: Array, lags: int, one_step: Array) -> MemoryFilter:
-    left = [np.abs(np.linalg.matrix_power(fit.F, steps)).max() for steps in range(lags)]
-    startup = next((steps for steps in range(lags) if left[steps] < _FORGOTTEN), lags)
-    return MemoryFilter(fit.F, fit.G / scale, -fit.G @ (mean / scale), startup, fit.error, one_step)
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #8f754346
-def _fitted(data: Data, memory: int | Literal["auto"], offset: bool, one_step: Array) -> MemoryFilter | None:
-    unit, mean, scale = standardized(data, centered=offset)
-    moments = moments_of(unit, min(affordable_lags(data), _MOST_LAGS), offset)
-    if late_inputs_matter(unit, moments.lags):
-        raise NotInformative(
-            f"This log cannot support the memory that its plant needs: inputs from more than {moments.lags} steps ago "
-            "still act on it, as after a long dead time. Take longer steps with `every`, or record a longer log."
-        )
-    most = min(_MOST_AUTOMATIC, MAX_STATES - data.n, moments.lags - 1)
-    fit = _least_memory(moments, most) if memory == "auto" else list(filters_by_size(moments, memory))[-1]
-    if not len(fit.F):
-        return None
-    white = whitened(moments, fit)
-    if white is None:
-        raise NotInformative(
-            f"This log cannot support a memory of {len(fit.F)}: some of those states would only repeat the others. "
-            "Use less memory, or record a log with a richer input."
-        )
-    return _in_units(white, mean, scale, moments.lags, one_step)
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #c32fc629
-def _with_held_inputs(data: Data) -> tuple[Data, Array]:
-    "The log to fit a filter to, and the filter's `one_step`."
-    if data.every == 1:
-        return data, np.zeros((data.n, 0))
-    logged = at_logged_rate(data)
-    one_step = model_for_holding(logged, data.every)
-    return held_log(data, one_step, under_feedback(logged))[0], one_step
-
-
-def _too_short(data: Data) -> bool:
-    "Whether the log has room for no memory at all."
-    return data.n >= MAX_STATES or affordable_lags(at_logged_rate(data)) < 3 * data.every - 1
-
-# %% ../../nbs/internals/identify/memory_filter.ipynb #b2607c6a
-def add_memory(data: Data, memory: int | Literal["auto"], offset: bool = False) -> tuple[MemoryFilter | None, Data]:
-    "A filter fitted to the log, and the log with that filter's states. With no memory, `None` and the log itself."
-    _check_request(data, memory)
-    if memory == 0:
-        return None, data
-    logged, least = at_logged_rate(data), 1 if memory == "auto" else memory
-    check_informative(logged, offset)
-    if memory == "auto" and _too_short(data) and hidden_state(logged, offset) is None:
-        return None, data
-    _check_supported(logged, least)
-    check_excited(logged)
-    held, one_step = _with_held_inputs(data)
-    _check_supported(held, least)
-    fitted = _fitted(held, memory, offset, one_step)
-    return (None, data) if fitted is None else (fitted, _with_memory(fitted, held)[0])
+def memories(rows: Windows, factor: Array, one_step: Array, most: int) -> Iterator[tuple[MemoryFilter | None, float]]:
+    "The filters of 0, 1, ... `most` states, each with its `excess`. They end early if a state would repeat the others."
+    moments = moments_of(rows, factor, len(one_step))
+    fits = filters_by_size(moments, most)
+    yield None, next(fits).excess
+    for fit in fits:
+        if (white := whitened(moments, fit)) is None:
+            return
+        F, G, excess = white
+        left = [np.abs(np.linalg.matrix_power(F, steps)).max() for steps in range(moments.lags)]
+        startup = next((steps for steps, share in enumerate(left) if share < _FORGOTTEN), moments.lags)
+        yield MemoryFilter(F, G / rows.scale, -G @ (rows.mean / rows.scale), startup, excess, one_step), excess

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from .._common.arguments import Array
-from .windows import windows
-from ..data import Data
+from .lags import Windows
 
 # %% auto #0
-__all__ = ['Moments', 'moments_of', 'filter_states', 'FilterFit', 'filters_by_size', 'is_enough', 'whitened']
+__all__ = ['INPUT_WEIGHT', 'Moments', 'moments_of', 'filter_states', 'FilterFit', 'filters_by_size', 'whitened']
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #d9da0c35
 _LEAST_NOISE = 1e-7  # Of a signal's size; a log without noise is fitted to this accuracy
@@ -30,23 +29,20 @@ class Moments(NamedTuple):
     following: Array  # In units of the long model's error
     from_inputs: Array  # Marks the rows that stand for an input
     lags: int
-    independent: float  # The number of windows, counting each stretch of time once
 
-# %% ../../nbs/internals/identify/memory_fit.ipynb #f6e0d3ea
-def moments_of(unit: Data, lags: int, offset: bool) -> Moments:
-    "The moments of a log whose signals are of unit size."
-    rows, channels = windows(unit, lags), unit.n + unit.m
-    factor = np.linalg.qr(rows - rows.mean(axis=0) if offset else rows, mode="r") / np.sqrt(len(rows))
-    past, now, following = np.hsplit(factor, [lags * channels, -unit.n])
-    overfit = np.sqrt(1 - (lags + 1) * channels / len(rows))
-    noise = np.maximum(np.linalg.norm(following[-unit.n :], axis=0) / overfit, _LEAST_NOISE)
-    from_inputs = np.arange(len(factor)) % channels >= unit.n
-    return Moments(past, now, following / noise, from_inputs, lags, min(len(rows), unit.T / unit.every))
+
+def moments_of(rows: Windows, factor: Array, n: int) -> Moments:
+    "The moments of windows with `n` outputs."
+    channels = len(rows.scale)
+    past, now, following = np.hsplit(factor, [-n - channels, -n])
+    overfit = np.sqrt(1 - (len(factor) - n) / len(rows.ends))
+    noise = np.maximum(np.linalg.norm(following[-n:], axis=0) / overfit, _LEAST_NOISE)
+    return Moments(past, now, following / noise, np.arange(len(factor)) % channels >= n, past.shape[1] // channels)
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #e5bea2ee
 def _powers(F: Array, lags: int) -> Array:
-    "The matrices in front of G z(t - j), oldest first."
-    powers: list[Array] = [np.eye(len(F))]
+    "The matrices in front of G z(t - j), oldest first. `F` may be a stack."
+    powers = [np.broadcast_to(np.eye(F.shape[-1]), F.shape)]
     for _ in range(lags - 1):
         powers.append(F @ powers[-1])
     powers[-1] = np.linalg.solve(powers[0] - F, powers[-1])
@@ -55,10 +51,12 @@ def _powers(F: Array, lags: int) -> Array:
 
 def filter_states(moments: Moments, F: Array, G: Array) -> Array:
     "The columns that η would have in the triangular factor."
+    if not len(F):
+        return moments.past[:, :0]
     return moments.past @ np.hstack(list(_powers(F, moments.lags) @ G)).T
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #d6529c3f
-_INPUT_WEIGHT = 3.0  # A reckless controller moves the input about this much more than an experiment does
+INPUT_WEIGHT = 3.0  # A reckless controller moves the input about this much more than an experiment does
 
 
 def _solved(columns: Array, targets: Array) -> Array:
@@ -68,7 +66,7 @@ def _solved(columns: Array, targets: Array) -> Array:
 
 
 def _weights(moments: Moments) -> Array:
-    return np.where(moments.from_inputs, _INPUT_WEIGHT, 1.0)[:, None]
+    return np.where(moments.from_inputs, INPUT_WEIGHT, 1.0)[:, None]
 
 
 def _predictor(moments: Moments, F: Array, G: Array) -> tuple[Array, Array]:
@@ -77,21 +75,15 @@ def _predictor(moments: Moments, F: Array, G: Array) -> tuple[Array, Array]:
     model = _solved(weights * columns, weights * moments.following)
     return model[moments.now.shape[1] :].T, moments.following - columns @ model
 
-# %% ../../nbs/internals/identify/memory_fit.ipynb #128f95d8
+# %% ../../nbs/internals/identify/memory_fit.ipynb #c1e65b71
 class FilterFit(NamedTuple):
-    "A filter, and its errors on the worst output. The long model's error is 1."
-
     F: Array
     G: Array
-    error: float
-    input_error: float  # The part that follows the inputs
-    drop: float = 1.0  # The error with one state fewer, over this one
+    excess: float  # Its prediction error over the long model's, on the worst output
 
 
 def _judged(moments: Moments, F: Array, G: Array) -> FilterFit:
-    errors = _predictor(moments, F, G)[1]
-    whole, part = (np.linalg.norm(rows, axis=0).max() for rows in (errors, errors[moments.from_inputs]))
-    return FilterFit(F, G, float(whole), float(part))
+    return FilterFit(F, G, float(np.linalg.norm(_predictor(moments, F, G)[1], axis=0).max()))
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #41903919
 def _beyond_present(moments: Moments, columns: Array) -> Array:
@@ -110,54 +102,65 @@ def _first_guess(moments: Moments, size: int) -> tuple[Array, Array]:
     step = np.linalg.lstsq(np.c_[past @ to_state, now], np.c_[past[:, channels:], now] @ to_state, rcond=None)[0].T
     return step[:, :size], step[:, size:]
 
-# %% ../../nbs/internals/identify/memory_fit.ipynb #230cef1b
+# %% ../../nbs/internals/identify/memory_fit.ipynb #e50a32dc
 _FORGOTTEN = 0.02  # The most that is left of the slowest mode after L samples
-_POLE_SHRINKS = 0.99, 0.5  # Of the first guess, one for each start
+_OFF_THE_EDGE = 0.99  # The first guess is shrunk by this
+_NUDGE = 1e-7  # For derivatives by finite differences
 _TOLERANCE = 1e-4  # A step that gains less than this share of the cost ends the search
 _MOST_EVALUATIONS = 25  # A filter of the right size needs about 10, and a wrong one gains little from more
 
 
 def _stable(F: Array, lags: int) -> Array:
-    radius = np.abs(np.linalg.eigvals(F)).max()
-    return F / max(1, radius / _FORGOTTEN ** (1 / lags))
+    radius = np.abs(np.linalg.eigvals(F)).max(axis=-1)
+    return F / np.maximum(1, radius / _FORGOTTEN ** (1 / lags))[..., None, None]
 
-# %% ../../nbs/internals/identify/memory_fit.ipynb #bbbee6c1
-def _starts(moments: Moments, smaller: FilterFit) -> Iterator[tuple[Array, Array]]:
-    "Pairs (F, G) with one state more than `smaller`."
-    size = len(smaller.F) + 1
+
+def _starts(moments: Moments, smaller: FilterFit) -> Iterator[Array]:
+    "F above E, with one state more than `smaller`."
+    size, outputs = len(smaller.F) + 1, moments.following.shape[1]
     F, G = _first_guess(moments, size)
-    for shrink in _POLE_SHRINKS:
-        yield shrink * _stable(F, moments.lags), G
+    guesses = [(_OFF_THE_EDGE * _stable(F, moments.lags), G)]
     if size > 1:
         grown = np.pad(smaller.F, (0, 1))
         grown[-1] = 1 / size
-        yield grown, np.pad(smaller.G, [(0, 1), (0, 0)])
+        guesses.append((_stable(grown, moments.lags), np.pad(smaller.G, [(0, 1), (0, 0)])))
+    yield np.vstack([np.eye(size, k=outputs), np.eye(outputs, size)])
+    for F, G in guesses:
+        E = _predictor(moments, F, G)[0]
+        yield np.vstack([F, E / max(np.abs(E).max(), 1e-300)])
 
-# %% ../../nbs/internals/identify/memory_fit.ipynb #a54e9915
-def _best_input_matrix(past: Array, following: Array, F: Array, E: Array) -> tuple[Array, Array]:
-    "G and its errors. `past` is by row, channel and lag, and both arguments are free of z(t)."
-    design = np.tensordot(past, E @ _powers(F, past.shape[2]), axes=1)
-    design = design.transpose(0, 2, 3, 1).reshape(following.size, -1)
-    G = _solved(design, following.ravel())
-    return G.reshape(len(F), -1), following.ravel() - design @ G
-
-# %% ../../nbs/internals/identify/memory_fit.ipynb #3d68d174
-def _refined(moments: Moments, F: Array, G: Array) -> tuple[float, FilterFit]:
+# %% ../../nbs/internals/identify/memory_fit.ipynb #395e2ef1
+def _refined(moments: Moments, start: Array) -> tuple[float, FilterFit]:
     "The local minimum near a filter, after its cost."
-    weights, size = _weights(moments), len(F)
+    weights, size, lags = _weights(moments), start.shape[1], moments.lags
     weighted = moments._replace(now=weights * moments.now)
     past, following = (_beyond_present(weighted, weights * block) for block in (moments.past, moments.following))
-    past = past.reshape(len(past), moments.lags, -1).swapaxes(1, 2).copy()
+    past, targets = past.reshape(len(past), lags, -1), following.ravel()
 
-    def filter_of(entries: Array) -> tuple[Array, Array, Array]:
-        F, E = np.vsplit(entries.reshape(-1, size), [size])
-        F = _stable(F, moments.lags)
-        return F, *_best_input_matrix(past, following, F, E)
+    def responses(entries: Array) -> Array:
+        "E F^j for each lag. `entries` may be a stack."
+        both = entries.reshape(*entries.shape[:-1], *start.shape)
+        return both[..., size:, :] @ _powers(_stable(both[..., :size, :], lags), lags)
 
-    E = _predictor(moments, F, G)[0]
-    start = np.vstack([F, E / max(np.abs(E).max(), 1e-300)]).ravel()
-    end = least_squares(lambda entries: filter_of(entries)[2], start, ftol=_TOLERANCE, max_nfev=_MOST_EVALUATIONS)
-    return end.cost, _judged(moments, *filter_of(end.x)[:2])
+    def design_of(entries: Array) -> Array:
+        "The effect of each entry of G on the predictions."
+        return np.tensordot(past, responses(entries), (1, 0)).transpose(0, 2, 3, 1).reshape(len(targets), -1)
+
+    def errors(entries: Array) -> Array:
+        design = design_of(entries)
+        return targets - design @ _solved(design, targets)
+
+    def jacobian(entries: Array) -> Array:
+        design = design_of(entries)
+        G = _solved(design, targets).reshape(size, -1)
+        nudged = responses(entries + _NUDGE * np.eye(len(entries) + 1, len(entries), k=-1)) @ G
+        slopes = np.tensordot(past, nudged[:, 1:] - nudged[:, :1], ((1, 2), (0, 3))).swapaxes(1, 2) / _NUDGE
+        slopes = slopes.reshape(len(targets), -1)
+        return design @ _solved(design, slopes) - slopes
+
+    end = least_squares(errors, start.ravel(), jacobian, ftol=_TOLERANCE, max_nfev=_MOST_EVALUATIONS)
+    F = _stable(end.x.reshape(start.shape)[:size], lags)
+    return end.cost, _judged(moments, F, _solved(design_of(end.x), targets).reshape(size, -1))
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #c376e12e
 def filters_by_size(moments: Moments, most: int) -> Iterator[FilterFit]:
@@ -165,25 +168,8 @@ def filters_by_size(moments: Moments, most: int) -> Iterator[FilterFit]:
     fit = _judged(moments, np.zeros((0, 0)), np.zeros((0, moments.now.shape[1])))
     yield fit
     for _ in range(most):
-        ends = [_refined(moments, *start) for start in _starts(moments, fit)]
-        larger = min(ends, key=lambda end: end[0])[1]
-        fit = larger._replace(drop=fit.error / max(larger.error, 1))
+        fit = min((_refined(moments, start) for start in _starts(moments, fit)), key=lambda end: end[0])[1]
         yield fit
-
-# %% ../../nbs/internals/identify/memory_fit.ipynb #882609a6
-_ERROR_ALLOWED = 1.5  # Sensor noise alone costs up to √2 when it is not filtered
-_INPUT_ERROR_ALLOWED = 0.35  # Three times this is still about the margin on a bound of four sigma
-_CLEAR_DROP = 100
-_ERROR_AFTER_DROP = 4.0
-
-
-def is_enough(moments: Moments, fit: FilterFit) -> bool:
-    "Whether more memory would add little."
-    if fit.drop > _CLEAR_DROP and fit.error < _ERROR_AFTER_DROP and fit.input_error < _INPUT_ERROR_ALLOWED * fit.error:
-        return True
-    rows = moments.from_inputs.sum()
-    chance = (rows + 2 * np.sqrt(2 * rows)) / moments.independent
-    return bool(fit.error < _ERROR_ALLOWED and fit.input_error**2 < _INPUT_ERROR_ALLOWED**2 + chance)
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #191d37eb
 def whitened(moments: Moments, fit: FilterFit) -> FilterFit | None:

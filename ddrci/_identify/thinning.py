@@ -9,16 +9,13 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._common.arguments import Array, as_count
-from .held_inputs import bound_with_extreme_inputs, bound_with_inputs_held, under_feedback
-from .hidden_states import MEMORY_STEP, hidden_state
-from .lags import RANK_TOLERANCE, history_lengths, sample_of
+from .lags import history_lengths, sample_of
 from ..data import Data
-from ..errors import InvalidInput, NotInformative
-from ..fit import smallest_bound
+from ..errors import InvalidInput
 
 # %% auto #0
 __all__ = ['DEPENDENT', 'MOST_VARIATIONS', 'HELD_WINDOWS_PER_UNKNOWN', 'MOST_ENTRIES', 'LP_BUDGET', 'FEWEST_WINDOWS',
-           'FAR_BEYOND', 'thin', 'check_thinning']
+           'check_can_thin', 'thin']
 
 # %% ../../nbs/internals/identify/thinning.ipynb #599bfe37
 def _window_starts(follows: Array, every: int) -> Array:
@@ -93,13 +90,13 @@ def _errors_of_fit(data: Data, sample: Array, first: Array, every: int, varied: 
     return np.asarray((errors / np.maximum(errors.mean(axis=0), 1e-300)).max(axis=1))
 
 # %% ../../nbs/internals/identify/thinning.ipynb #076af028
-def _check_can_thin(data: Data) -> None:
+def check_can_thin(data: Data) -> None:
     if data.every > 1 or len(data.memory_states):
         raise InvalidInput("This log is already thinned, or has memory. Start again from the log as it was recorded.")
-    if changing := (*data.parameter_names, *data.exogenous_names):
+    if data.parameter_names:
         raise InvalidInput(
-            f"A log with parameters or exogenous signals ({', '.join(changing)}) cannot be thinned, since they may "
-            "change within a step. Use every=1 (--every 1), or record at the rate of the controller."
+            f"A log with parameters ({', '.join(data.parameter_names)}) cannot be thinned, since they may change "
+            "within a step. Use every=1, or record at the rate of the controller."
         )
 
 
@@ -108,64 +105,10 @@ def thin(data: Data, every: int, follows: Array | None = None) -> tuple[Data, Ar
     every = as_count(every, "every", 1)
     if every == 1:
         return data, np.arange(data.T)
-    _check_can_thin(data)
+    check_can_thin(data)
     first = _window_starts(data.follows if follows is None else follows, every)
     varied = data.m * (every - 1) <= MOST_VARIATIONS
     first = _affordable(data, first if varied else _held_windows(data, first, every), every, varied)
     variations = _independent(_variations(data, first, every)) if varied else np.zeros((0, len(first)))
     ends = data.X_plus[:, first + every - 1]
     return data.select(first).replace(X_plus=ends, variations=variations, every=every, unthinned=data), first
-
-# %% ../../nbs/internals/identify/thinning.ipynb #3607be56
-FAR_BEYOND = 1.5  # The replay rests on a fitted model; only an excess this large is surely not that model's error
-
-
-def _far_beyond(needed: Array, bound: Array, data: Data) -> Array:
-    return np.asarray(needed > FAR_BEYOND * bound + RANK_TOLERANCE * np.abs(data.X).max(axis=1))
-
-# %% ../../nbs/internals/identify/thinning.ipynb #06afa221
-def check_thinning(data: Data, offset: bool, bound: Array | None = None) -> None:
-    "Raise `NotInformative` if a bound estimated from this thinned log, or the half-widths `bound`, cannot be trusted."
-    if data.every == 1:
-        return
-    if bound is not None:
-        _check_stated_bound(data, offset, bound)
-    elif len(data.memory_states) and not len(data.variations):
-        return  # The memory has already taken the inputs' effect from a one-step model
-    elif data.unthinned is None:
-        raise InvalidInput(
-            "No bound can be estimated from a part of a thinned log, which has lost the samples in between. "
-            "Choose the rows before thinning, with rows= or skip=, or state the bound."
-        )
-    elif (finding := hidden_state(data.unthinned, offset)) and under_feedback(data) and _understated(data, offset):
-        raise NotInformative(
-            f"{finding} The log seems to be recorded under feedback, which hides how far the plant would move with "
-            f"its inputs held for {data.every} samples, so no bound can be estimated for such steps. {MEMORY_STEP}"
-        )
-
-
-def _understated(data: Data, offset: bool) -> bool:
-    if len(data.memory_states):
-        return True  # It cannot be replayed
-    return bool(_far_beyond(bound_with_extreme_inputs(data, offset), smallest_bound(data, offset), data).any())
-
-# %% ../../nbs/internals/identify/thinning.ipynb #a3523549
-def _check_stated_bound(data: Data, offset: bool, bound: Array) -> None:
-    if data.unthinned is None or len(data.memory_states):
-        return
-    if finding := hidden_state(data, offset):
-        _check_covers(bound, bound_with_extreme_inputs(data, offset), data, finding, MEMORY_STEP)
-    elif under_feedback(data):
-        cause = "The log seems to be recorded under feedback, which hides part of the disturbance of a long step."
-        step = 'Use a larger bound, or disturbance="auto" (--disturbance auto), which allows for this.'
-        _check_covers(bound, bound_with_inputs_held(data, offset), data, cause, step)
-
-
-def _check_covers(bound: Array, needed: Array, data: Data, cause: str, step: str) -> None:
-    beyond = _far_beyond(needed, bound, data)
-    if beyond.any():
-        state = int(beyond.argmax())
-        raise NotInformative(
-            f"{cause} Once the inputs are held, that can move {data.state_names[state]} by about {needed[state]:.3g} "
-            f"in a step, far beyond the bound of {bound[state]:.3g}. {step}"
-        )

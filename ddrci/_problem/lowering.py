@@ -14,8 +14,8 @@ from scipy.linalg import null_space
 from .._common.arguments import Array, as_array
 from .._common.display import format_numbers
 from .._geometry.frame import centered_frame, find_frame
-from .._identify.identification import disturbance_slabs, identify, on_states_and_inputs
-from .._identify.thinning import check_thinning
+from .._identify.evidence import limits_inside
+from .._identify.identification import box_models, disturbance_slabs, identify, on_states_and_inputs
 from .implied import Dynamics, rough_units
 from .limits import corners_of, extents, strictly_inside, unit_rows
 from .stand_ins import WorkingLimits, needs_stand_ins, stand_in_distances, within_box
@@ -28,7 +28,7 @@ from ..fit import check_informative
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['Core', 'whole_models', 'Lowered', 'lower', 'Scaling', 'scaled_core']
+__all__ = ['Core', 'whole_models', 'inside_a_step', 'Lowered', 'lower', 'Scaling', 'scaled_core']
 
 # %% ../../nbs/internals/problem/lowering.ipynb #be099a08
 Core = CoreProblem[Polytope]
@@ -44,15 +44,14 @@ def _models(statement: Statement) -> tuple[ModelSet, ModelSet | None]:
         return ModelSet.known(np.asarray(statement.models)), None
     limits = [each for each in (statement.parameter_limits, statement.exogenous_limits) if each is not None]
     corners = corners_of(limits) if limits else None
-    ranges = np.ptp(data.X, axis=1)
-    scale = np.minimum(
-        np.ptp(extents(statement.state_limits), axis=0) / 2, _BEYOND_THE_LOG * np.where(ranges > 0, ranges, 1)
-    )
-    slabs = disturbance_slabs(data, statement.disturbance, offset, scale)
-    check_informative(data, offset)
-    identified = identify(data, slabs, offset)
-    if data.every > 1 and statement.estimate is None:
-        check_thinning(data, offset, np.ptp(statement.disturbance.bounds, axis=0) / 2)
+    if statement.evidence is not None and statement.evidence.box is not None:
+        identified = box_models(data, statement.evidence.box)
+    else:
+        ranges, widths = np.ptp(data.X, axis=1), np.ptp(extents(statement.state_limits), axis=0)
+        scale = np.minimum(widths / 2, _BEYOND_THE_LOG * np.where(ranges > 0, ranges, 1))
+        slabs = disturbance_slabs(data, statement.disturbance, offset, scale)
+        check_informative(data, offset)
+        identified = identify(data, slabs, offset)
     return _with_constants(on_states_and_inputs(identified, data, corners), data, statement.disturbance), identified
 
 
@@ -216,6 +215,15 @@ def _operating_point(statement: Statement, model: Array, limits: Polytope, ends:
     return point
 
 
+def inside_a_step(statement: Statement, point: Array) -> tuple[Array, Array, Array] | None:
+    "The rows A z ≤ b that keep the limits inside a long step, and how far the outputs may still overshoot there."
+    if statement.evidence is None or statement.evidence.inside is None:
+        return None
+    plant, limits = statement.parts.plant, (statement.state_limits, statement.exogenous_limits)
+    A, b, overshoot = limits_inside(statement.evidence.inside, *limits, plant @ point)
+    return A @ plant, b, overshoot
+
+
 class Lowered(NamedTuple):
     core: Core
     working_limits: WorkingLimits
@@ -237,6 +245,8 @@ def lower(statement: Statement) -> Lowered:
     model = models.center.copy()
     model[:, -1] += disturbance.geometry.center
     point = _operating_point(statement, model, limits, ends)
+    if (inside := inside_a_step(statement, point)) is not None:
+        controls = Polytope(np.vstack([controls.A, inside[0]]), np.r_[controls.b, inside[1]])
     core = Core(models, disturbance, states, inputs, controls, (point[:n], point[n:]))
 
     drive = np.abs(apply_affine(model, point) - point[:n]) + np.ptp(disturbance.bounds, axis=0) / 2

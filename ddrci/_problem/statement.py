@@ -14,8 +14,9 @@ import numpy as np
 
 from .._common.arguments import Array, as_array, as_count, as_vector, by_name
 from .._common.capacity import MAX_INPUTS, MAX_LOG_INPUTS, MAX_LOG_STATES, MAX_STATES
-from .._identify.estimates import Estimate, estimate_bound
-from .._identify.memory import MemoryFilter, add_memory
+from .._identify.estimates import Estimate, check_margin
+from .._identify.evidence import Evidence, learn
+from .._identify.memory import MemoryFilter
 from .limits import as_limits, as_set, extents
 from .._proof.core_problem import Parts
 from ..data import Data
@@ -23,7 +24,8 @@ from ..errors import InvalidInput
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['Statement', 'check_sizes', 'read_limits', 'read_disturbance', 'logged_statement', 'restated']
+__all__ = ['Statement', 'check_sizes', 'read_limits', 'stated_disturbance', 'read_disturbance', 'check_log', 'logged_statement',
+           'restated']
 
 # %% ../../nbs/internals/problem/statement.ipynb #c57e95d7
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +41,8 @@ class Statement:
     input_limits: Polytope
     disturbance: Polytope
     estimate: Estimate | None = None  # Where the disturbance bound came from, if it was not stated
+    evidence: Evidence | None = None  # What else was learned from the whole log
+    given: tuple[Data, Any] | None = None  # The log and the disturbance as they came; a saved result lacks them
     joint_limits: Polytope | None = None  # On (x, u)
     rate_limits: Array | None = None  # One row of [low, high] for each input; an end may be infinite
     parameter_limits: Polytope | None = None
@@ -54,6 +58,12 @@ class Statement:
         memory = 0 if self.memory_filter is None else self.memory_filter.size
         sizes = len(self.state_names), memory, len(self.input_names)
         return Parts.of(*sizes, rates=self.rate_limits is not None, delay=self.delay > 0)
+
+    @property
+    def one_step(self) -> Array:
+        "The ARX model that held the inputs of `data`; it is empty if none did."
+        record = self.evidence or self.memory_filter
+        return np.zeros((0, 0)) if record is None else record.one_step
 
     @property
     def whole_names(self) -> tuple[str, ...]:
@@ -145,7 +155,7 @@ def _as_point(value: Any, states: tuple[str, ...], inputs: tuple[str, ...]) -> t
     x = as_array(by_name(x, "The operating state", states), "The operating state", (None,))
     return x, as_vector(() if u is None else u, "The operating input", inputs)
 
-# %% ../../nbs/internals/problem/statement.ipynb #df36bb49
+# %% ../../nbs/internals/problem/statement.ipynb #df6e09b8
 def _is_auto(value: Any) -> bool:
     if isinstance(value, str) and value != "auto":
         raise InvalidInput(f'The disturbance is {value!r}. Give a bound, or "auto" to estimate one from the log.')
@@ -161,54 +171,68 @@ def _entries(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
     return dict(value) if isinstance(value, Mapping) else {}
 
 
-def read_disturbance(
-    value: Any, margin: Any, names: tuple[str, ...], data: Data | None, offset: bool
-) -> dict[str, Any]:
-    "The fields `disturbance` and `estimate`."
-    entries, estimate = _entries(value, names), None
-    if automatic := [name for name, entry in entries.items() if _is_auto(entry)]:
-        if data is None:
-            raise InvalidInput('A known plant has no log for "auto" to estimate from. Give the disturbance a bound.')
-        estimate = estimate_bound(data, offset, margin)
-        value = entries | {name: bound for name, bound in zip(names, estimate.bound, strict=True) if name in automatic}
-    elif margin is not None:
+def _automatic(value: Any, margin: Any, names: tuple[str, ...]) -> list[str]:
+    "The states whose bound is to be estimated."
+    check_margin(margin)
+    automatic = [name for name, entry in _entries(value, names).items() if _is_auto(entry)]
+    if margin is not None and not automatic:
         raise InvalidInput('margin is for disturbance="auto". Leave it out, or widen the bound itself.')
-    return {"disturbance": as_set(value, "disturbance", len(names), flat=True, names=names), "estimate": estimate}
+    return automatic
+
+
+def stated_disturbance(value: Any, margin: Any, names: tuple[str, ...]) -> Polytope:
+    "The disturbance, where there is no whole log to estimate it from."
+    if _automatic(value, margin, names):
+        raise InvalidInput(
+            'A known plant, or a loaded result, has no log for "auto" to estimate from. Give the disturbance a bound.'
+        )
+    return as_set(value, "disturbance", len(names), flat=True, names=names)
+
+
+def read_disturbance(value: Any, margin: Any, names: tuple[str, ...], data: None, offset: bool) -> dict[str, Any]:
+    return {"disturbance": stated_disturbance(value, margin, names)}
+
+
+def _from_log(log: Data, value: Any, margin: Any, offset: bool, memory: Any, *limits: Polytope) -> dict[str, Any]:
+    "The disturbance, and the fields that are learned from the log."
+    names, ends = log.state_names, np.hstack([extents(each) for each in limits])
+    if not (automatic := _automatic(value, margin, names)):
+        disturbance = stated_disturbance(value, margin, names)
+        learned = learn(log, offset, memory, ends, np.ptp(disturbance.bounds, axis=0) / 2, None)
+        return learned._asdict() | {"disturbance": disturbance, "given": (log, value)}
+    learned = learn(log, offset, memory, ends, None, margin)
+    assert learned.estimate is not None
+    bounds = {name: bound for name, bound in zip(names, learned.estimate.bound, strict=True) if name in automatic}
+    if len(bounds) < len(names):  # A stated bound stands for every model that fits it
+        learned = learned._replace(evidence=learned.evidence._replace(box=None))
+    disturbance = stated_disturbance(_entries(value, names) | bounds, None, names)
+    return learned._asdict() | {"disturbance": disturbance, "given": (log, value)}
 
 # %% ../../nbs/internals/problem/statement.ipynb #407999ce
 _MAX_TRANSITIONS = 10_000_000
 
 
-def _check_log(data: Any, memory: Any) -> None:
+def check_log(data: Any, memory: Any) -> None:
     if not isinstance(data, Data):
         raise InvalidInput(f"data must be a Data, not {type(data).__name__}. Use Data(x, u) or read_log(...).")
     if data.T > _MAX_TRANSITIONS:
         raise InvalidInput(f"The log has {data.T:,} transitions; the limit is {_MAX_TRANSITIONS:,}. Use a part.")
     check_sizes(data.n, data.m, 0 if isinstance(memory, str) and memory == "auto" else as_count(memory, "memory", 0))
-    if (signals := data.parameter_names + data.exogenous_names) and (memory or data.every > 1):
-        feature = "memory" if memory else "thinning (every)"
-        raise InvalidInput(
-            f"{feature} does not combine with parameters or exogenous signals ({', '.join(signals)}). Do without "
-            f"{feature}, or leave those signals out and let the disturbance bound cover their effect."
-        )
     if len(data.memory_states):
         raise InvalidInput("This Data already holds a memory. Pass the log as it was read, with memory=.")
 
 # %% ../../nbs/internals/problem/statement.ipynb #7d2e67d5
 def logged_statement(data: Data, disturbance: Any, margin: Any, offset: bool, memory: Any, **limits: Any) -> Statement:
     "The statement of `Problem(data, ...)`."
-    _check_log(data, memory)
+    check_log(data, memory)
     fields = read_limits(limits, data.state_names, data.input_names, data)
-    memory_filter, data = add_memory(data, memory, offset) if memory else (None, data)
     return Statement(
-        data=data,
         offset=offset,
         state_names=data.state_names,
         input_names=data.input_names,
-        memory_filter=memory_filter,
         sample_time=data.sample_time and data.sample_time * data.every,
         **fields,
-        **read_disturbance(disturbance, margin, data.state_names, data, offset),
+        **_from_log(data, disturbance, margin, offset, memory, fields["state_limits"], fields["input_limits"]),
     )
 
 # %% ../../nbs/internals/problem/statement.ipynb #c41d4de9
@@ -222,17 +246,29 @@ def _with_margin(statement: Statement, margin: Any) -> dict[str, Any]:
     return {"disturbance": box, "estimate": estimate}
 
 
+def _with_disturbance(statement: Statement, changes: dict[str, Any], limits: list[Polytope]) -> dict[str, Any]:
+    "The fields that `changes` to the disturbance, the margin or the `limits` bring with them."
+    estimate, evidence, names = statement.estimate, statement.evidence, statement.state_names
+    if statement.given is not None:
+        value, margin = changes.get("disturbance", statement.given[1]), changes.get("margin")
+        if "disturbance" in changes or (estimate is not None and changes.keys() & {"state_limits", "input_limits"}):
+            if estimate is not None and estimate.margin != estimate.default and "disturbance" not in changes:
+                margin = changes.get("margin", estimate.margin)
+            return _from_log(statement.given[0], value, margin, statement.offset, len(statement.parts.memory), *limits)
+    if "disturbance" in changes:
+        disturbance = stated_disturbance(changes["disturbance"], changes.get("margin"), names)
+        return {"disturbance": disturbance, "estimate": None, "evidence": evidence and evidence._replace(box=None)}
+    return _with_margin(statement, changes["margin"]) if "margin" in changes else {}
+
+
 def restated(statement: Statement, changes: dict[str, Any]) -> Statement:
     "`statement` with other limits, another disturbance or another margin."
     names, data = statement.state_names, statement.data
     fields = read_limits(changes, names, statement.input_names, data)
     if unknown := changes.keys() - fields.keys() - {"disturbance", "margin"}:
         raise InvalidInput(f"replace cannot change {', '.join(sorted(unknown))}. Build a new Problem for that.")
-    if "disturbance" in changes:
-        fields |= read_disturbance(changes["disturbance"], changes.get("margin"), names, data, statement.offset)
-    elif "margin" in changes:
-        fields |= _with_margin(statement, changes["margin"])
-    changed = replace(statement, **fields)
+    limits = [fields.get(name, getattr(statement, name)) for name in ("state_limits", "input_limits")]
+    changed = replace(statement, **fields, **_with_disturbance(statement, changes, limits))
     if "operating_point" not in changes and statement.operating_point and changed.whole_names != statement.whole_names:
         x, u = statement.operating_point
         return replace(changed, operating_point=(x[: len(names)], u))

@@ -9,13 +9,14 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._common.display import format_numbers
+from .._identify.regression import STANDARD_ERRORS
 from .limits import extents, strictly_inside
-from .lowering import Lowered
+from .lowering import Lowered, inside_a_step
 from .statement import Statement
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['describe_limits', 'assumptions_of', 'notes_of', 'summary_of']
+__all__ = ['describe_limits', 'covered_models', 'assumptions_of', 'notes_of', 'summary_of']
 
 # %% ../../nbs/internals/problem/wording.ipynb #f7125b0a
 def _range(low: float, high: float) -> str:
@@ -48,16 +49,24 @@ def _inequalities(limits: Polytope, names: tuple[str, ...]) -> str:
         lines.append(f"{' '.join(terms).removeprefix('+ ') or 0} <= {bound:.4g}")
     return "\n".join(lines)
 
-# %% ../../nbs/internals/problem/wording.ipynb #7cecfa0e
+# %% ../../nbs/internals/problem/wording.ipynb #cf9a3f96
+def covered_models(statement: Statement) -> str:
+    "The models for which a certificate holds."
+    if statement.models is not None:
+        count = len(statement.models)
+        return "the given linear model" if count == 1 else f"every linear model in the hull of {count} models"
+    if statement.evidence is not None and statement.evidence.box is not None:
+        return f"every linear model within {STANDARD_ERRORS} standard errors of the least-squares fit"
+    return "every linear model that fits the log"
+
+
 def _plant(statement: Statement) -> str:
     if statement.models is not None and len(statement.models) > 1:
         return f"a linear plant anywhere in the hull of {len(statement.models)} models, its whole state measured"
-    if statement.memory_filter is not None:
-        count = len(statement.memory_filter.F)
-        return (
-            f"a linear plant, predicted from what is measured and a memory of {count} state{'s' if count > 1 else ''}"
-        )
-    return "a linear plant, its whole state measured"
+    plant = "a linear plant"
+    if statement.evidence is not None and statement.evidence.box is not None:
+        plant += f" within {STANDARD_ERRORS} standard errors of the least-squares fit"
+    return f"{plant}, {'predicted from its recent past' if statement.memory_filter else 'its whole state measured'}"
 
 
 def _signals(statement: Statement) -> list[str]:
@@ -67,9 +76,11 @@ def _signals(statement: Statement) -> list[str]:
         parts.append(f"A and B affine in parameters that stay within their limits ({ranges})")
     if data is not None and statement.exogenous_limits is not None:
         ranges = describe_limits(statement.exogenous_limits, data.exogenous_names)
-        parts.append(f"the exogenous signals within their limits ({ranges})")
+        slow = " and changing no faster than in the log" if data.every > 1 or statement.memory_filter else ""
+        parts.append(f"the exogenous signals within their limits ({ranges}){slow}")
     if data is not None and data.every > 1:
-        parts.append(f"each input held for {data.every} samples and the limits checked at those instants")
+        modelled = " (with the effect that a fitted model gives that)" if statement.one_step.size else ""
+        parts.append(f"each input held for {data.every} samples{modelled}")
     if statement.delay:
         parts.append("each input applied exactly one step after the measurement that it answers")
     return parts
@@ -77,7 +88,9 @@ def _signals(statement: Statement) -> list[str]:
 # %% ../../nbs/internals/problem/wording.ipynb #98c08e1c
 def assumptions_of(statement: Statement) -> str:
     box = statement.disturbance.geometry.box
-    within = f"±{format_numbers(box[1])}" if box is not None and not box.sum(axis=0).any() else "its bound"
+    within = f"its bound ({describe_limits(statement.disturbance, statement.state_names)})"
+    if box is not None and not box.sum(axis=0).any():
+        within = f"±{format_numbers(box[1])}"
     what = (
         "the disturbance" if statement.memory_filter is None else "the error of that prediction, sensor noise included,"
     )
@@ -110,7 +123,38 @@ def _extrapolation_notes(limits: Polytope | None, names: tuple[str, ...], logged
         for k in np.flatnonzero(far)
     ]
 
+# %% ../../nbs/internals/problem/wording.ipynb #162c3d4f
+_WELL_BEYOND = 0.25  # Of the range that the log saw
+_POOR_EXCESS = 2.0  # Past this, most of the prediction error is something that more memory would predict
 
+
+def _log_notes(statement: Statement) -> list[str]:
+    notes, memory, evidence = [], statement.memory_filter, statement.evidence
+    if memory is not None and memory.excess > _POOR_EXCESS:
+        notes.append(f"more memory would predict {memory.excess:.2g} times better")
+    if evidence is None:
+        return notes
+    ends, outwards = np.hstack([extents(statement.state_limits), extents(statement.input_limits)]), [[-1], [1]]
+    beyond = (ends - evidence.ranges) * outwards > _WELL_BEYOND * np.ptp(evidence.ranges, axis=0)
+    if names := ", ".join(np.array(statement.state_names + statement.input_names)[beyond.any(axis=0)]):
+        notes.append(f"the limits of {names} reach well beyond the log; the plant must be linear there too")
+    if evidence.missing:
+        notes.append(f'{evidence.missing} Your bound must cover that under any input; memory="auto" adds a memory')
+    allowed, given = evidence.input_ends, extents(statement.input_limits)
+    if allowed is not None and statement.estimate is not None and (given * outwards > allowed * outwards).any():
+        notes.append("the bound was estimated for narrower input limits; estimate it again from the log")
+    return notes
+
+
+def _overshoot_notes(statement: Statement, point: Array) -> list[str]:
+    if statement.data is None or statement.data.every == 1:
+        return []
+    if (inside := inside_a_step(statement, point)) is None:
+        return ["the limits are checked at the control steps only, and may be passed by any amount between them"]
+    amounts = ", ".join(f"{name}: {size:.2g}" for name, size in zip(statement.state_names, inside[2], strict=True))
+    return [f"between control steps, a reading may pass its limit by an estimated {amounts}"]
+
+# %% ../../nbs/internals/problem/wording.ipynb #0749d8ac
 def notes_of(statement: Statement, lowered: Lowered) -> tuple[str, ...]:
     notes, (x, u) = _stand_in_notes(statement, lowered), lowered.core.operating_point
     has_room = all(
@@ -120,8 +164,7 @@ def notes_of(statement: Statement, lowered: Lowered) -> tuple[str, ...]:
     if not (statement.offset or has_room):
         point = f"x = {format_numbers(x[: len(statement.state_names)])}, u = {format_numbers(u)}"
         notes.append(f"the limits leave no room around the origin, so a gain acts about {point}")
-    if statement.memory_filter is not None:
-        notes += statement.memory_filter.describe()
+    notes += _log_notes(statement) + _overshoot_notes(statement, np.r_[x, u])
     if (data := statement.data) is not None:
         notes += _extrapolation_notes(statement.parameter_limits, data.parameter_names, data.parameters)
         notes += _extrapolation_notes(statement.exogenous_limits, data.exogenous_names, data.exogenous)
@@ -151,12 +194,12 @@ def summary_of(statement: Statement, lowered: Lowered) -> tuple[str, list[tuple[
     if statement.delay:
         rows.append(("delay", "each input acts one step after it is chosen"))
     if statement.estimate is not None:
-        rows.append(("estimated", statement.estimate.describe()))
+        rows.append(("bound", statement.estimate.describe()))
     if statement.memory_filter is not None:
         rows.append(("memory", f"{len(statement.memory_filter.F)} more state(s), computed from past samples"))
     if statement.data is not None:
         source = f"{statement.data.T:,} transitions"
-        rows.append(("models", f"bounded by {len(core.models.samples)} of the transitions"))
+        rows.append(("models", covered_models(statement)))
     else:
         source = "a known plant" if core.models.schedule is None else f"the hull of {len(core.models.members)} models"
     if statement.offset or x.any() or u.any():

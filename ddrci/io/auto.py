@@ -14,7 +14,7 @@ import numpy as np
 
 from .._common.activity import working
 from .._common.progress import A_MINUTE_ONCE_FOUND, Deadline, ProgressOption
-from .._diagnosis.choices import choose_and_solve
+from .._design.automatic import choose_and_solve
 from .._readers.transitions import Log, Source, read_transitions
 from ..data import Data
 from ..errors import InvalidInput
