@@ -45,6 +45,7 @@ def test_solve_save_verify(run, capsys):
     assert solved["method"] == "solve" and solved["volume"] > 11 and solved["files"] == ["r.json", "r.mat", "r.png"]
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
     os.remove("log.csv")
+    assert "ddrci verify" in run("solve r.json", 2)["error"]["message"]
     verified = run("verify r.json")
     assert verified["certified"] and (verified["K"], verified["set"]) == (solved["K"], solved["set"])
     assert main(["verify", "r.json"]) == 0

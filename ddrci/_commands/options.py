@@ -274,7 +274,7 @@ _RULES = [
 
 # %% ../../nbs/internals/commands/options.ipynb #168b3015
 def in_flags(message: str) -> str:
-    parts = re.split(r"((?<!\w)'[^'\n]*'(?!\w))", message)
+    parts = re.split(r"((?<!\w)'[^'\n]*'(?!\w)|\n  ddrci .*)", message)
     for pattern, flag in _RULES:
         parts[::2] = [re.sub(pattern, flag, part) for part in parts[::2]]
     return "".join(parts)

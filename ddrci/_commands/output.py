@@ -74,8 +74,9 @@ def solved(result: Result, only: Sequence[str] | None = None) -> Outcome:
 
 
 def replayed(result: Result, replay: Replay) -> Outcome:
+    replay.notes = list(map(in_flags, replay.notes))
     title, rows = replay.summary()
-    text = in_flags(repr(TextTable(title, [("assumed", assumed(result)), *rows])))
+    text = repr(TextTable(title, [("assumed", assumed(result)), *rows]))
     fields = {name: getattr(replay, name) for name in ("holds", "worst", "where", "inside", "notes")}
     return Outcome(text, _result_fields(result) | {"replay": fields}, replay, result, replay)
 
@@ -181,7 +182,7 @@ def _write(outcome: Outcome, name: str, path: str, arguments: Namespace) -> None
         kept.report(path, replay=outcome.replay, command=typed_command(arguments.words))
     elif name == "c":
         options = {key: value for key in C_OPTIONS if (value := getattr(arguments, key)) is not None}
-        outcome.fields["timing"] = export_c(kept, path, **options).timing
+        outcome.fields["timing"] = list(map(in_flags, export_c(kept, path, **options).timing))
     elif name == "mat":
         kept.export_mat(path)
     elif name == "save_log":

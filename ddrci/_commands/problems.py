@@ -210,6 +210,8 @@ def is_plant(path: str) -> bool:
         content = json.loads(read_bytes(path, _MAX_BYTES)) if path.lower().endswith(".json") else None
     except (ValueError, RecursionError):  # The reader of logs says what is wrong with it
         return False
+    if isinstance(content, dict) and {"method", "set", "notes"} <= content.keys():
+        raise InvalidInput(f"{path} is a saved result, which is for `ddrci verify` or `ddrci export`.")
     if not isinstance(content, dict) or "A" not in content:
         return False
     return not (isinstance(content["A"], list) and len(content["A"]) > 1 and not isinstance(content["A"][0], list))

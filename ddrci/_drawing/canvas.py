@@ -8,6 +8,7 @@ from __future__ import annotations
 import io
 from collections.abc import Callable, Sequence
 from itertools import combinations
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -67,7 +68,7 @@ def stacked_panels(ax: Any, names: Sequence[str], axis: str = "step") -> list[An
     "One panel for each signal, over a common axis of time."
     panels = make_panels(ax, [(row, 0) for row in range(len(names))], (5.5, 1.4 + 1.1 * len(names)))
     for panel, name in zip(panels, names, strict=True):
-        panel.set_ylabel(name, parse_math=False)
+        panel.set_ylabel(fill(name, 18), parse_math=False)  # A longer line would run into the next panel's
         panel.xaxis.set_major_locator(plt.MaxNLocator("auto", integer=axis == "step", steps=[1, 2, 5, 10]))
         panel.tick_params(labelbottom=panel is panels[-1])
     panels[-1].set_xlabel(axis)

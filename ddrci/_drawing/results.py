@@ -108,7 +108,7 @@ def _draw_signals(figure: Any, result: Certified, x: Array, u: Array, wanted: Ar
     names = problem.statement.state_names + problem.input_names
     panels = stacked_panels(figure, names, "step" if unit == "step" else f"time ({unit})")
     for output in range(problem.measured):
-        _draw_set(state_canvas(panels[output], problem, [output]), result, style)
+        _draw_set(Canvas(panels[output], problem.state_names, [output], rename=False), result, style)
         panels[output].plot(times, x[..., output].T, **_RUN_STYLE)
         if (ends := _window(result, x, output)) is not None:
             panels[output].set_ylim(ends + np.ptp(ends) * np.array([-0.05, 0.05]))
