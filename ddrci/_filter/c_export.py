@@ -69,7 +69,7 @@ def _definition(name: str, table: Array, suffix: str) -> str:
     if table.ndim == 0:
         return f"#define {name} {_initializer(table, suffix)}"
     shape = "".join(f"[{length}]" for length in table.shape)
-    return f"static const real {name}{shape} FLASH = {_initializer(table, suffix)};"
+    return f"static const real {name}{shape} IN_FLASH = {_initializer(table, suffix)};"
 
 # %% ../../nbs/internals/filter/c_export.ipynb #acccae20
 _EXAMPLES = 6

@@ -151,7 +151,9 @@ def _no_room(conditions: Conditions, needed: float) -> InvalidInput:
         f"wider = solve(problem.replace(disturbance={_WIDER} * problem.statement.disturbance)), "
         "and export Result(problem, wider.set, wider.law)."
     )
-    if certified.K is None:
+    if certified.problem.working_limits.stand_ins[:, : conditions.n].any():
+        way_out = "Export it as double, or give every state a limit, so that the set is no longer than float resolves."
+    elif certified.K is None:
         way_out = "Export it as double, or export a result of `solve`, whose set can be trimmed to make room."
     return InvalidInput(
         f"float is too coarse for this result. Its rounding could move the state by {needed:.2g} of the set's size, "

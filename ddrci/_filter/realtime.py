@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,8 @@ def as_approach_rate(value: float | None) -> float:
     return float(value)
 
 # %% ../../nbs/internals/filter/realtime.ipynb #b01908a3
-class ConeLaw(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ConeLaw:
     "The law u = input + gains[k] (x - state), in the cone k where weights[k] (x - state) ≥ 0."
 
     state: Array
