@@ -159,3 +159,66 @@ def test_vectors_numbers_and_other_matrices_are_operands():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(InvalidInput, match=message):
         mistake(Polytope.box([0, 0], [1, 2]))
+
+
+def check_points(kind, n, rng):
+    """Preimage, section, centre and nearest point, each against its definition."""
+    S, M = any_set(kind, n, rng), rng.integers(-2, 3, (n, rng.integers(1, 4)))
+    points = rng.integers(-4, 5, (30, M.shape[1])) / 2 + 1 / 64
+    assert np.array_equal((S @ M).contains(points), S.contains(points @ M.T))
+    assert S.equals(Polytope(np.tile(S.A, (2, 1)), np.tile(S.b, 2)))
+    if S.is_empty:
+        with pytest.raises(InvalidInput, match="empty"):
+            S.nearest(np.zeros(n))
+        return
+    assert np.vstack([-S.bounds[0], S.bounds[1]]).ravel() == pytest.approx(
+        reach(S.A, S.b, np.vstack([-np.eye(n), np.eye(n)])), abs=1e-7
+    )
+    for x in rng.normal(0, 4, (3, n)):
+        nearest = S.nearest(x)
+        assert (S.A @ nearest <= S.b + 1e-9).all()
+        near = S & Polytope.box(nearest - 1, nearest + 1)
+        assert reach(near.A, near.b, (x - nearest)[None]) == pytest.approx((x - nearest) @ nearest, abs=1e-6)
+    if n > 1 and S.geometry.has_interior:
+        rest = rng.normal(0, 2, (30, n - 1))
+        assert np.array_equal(S.slice({-1: 0.3}).contains(rest), S.contains(np.c_[rest, np.full(30, 0.3)]))
+    norms = np.linalg.norm(S.A, axis=1)
+    ball = linprog(-np.eye(n + 1)[-1], np.c_[S.A, norms], S.b, bounds=(None, None))
+    if ball.status == 0 and (S.is_bounded or S.geometry.has_interior):
+        assert (S.A @ S.center + norms * ball.x[-1] <= S.b + 1e-7).all()
+    elif ball.status:
+        with pytest.raises(InvalidInput, match="no centre"):
+            _ = S.center
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_everyday_operations_agree_with_their_definitions(kind):
+    for n in (1, 2, 3):
+        check_points(kind, n, np.random.default_rng([n, KINDS.index(kind)]))
+
+
+def test_centres_of_oblong_flat_and_far_sets():
+    turn = np.array([[0.6, -0.8], [0.8, 0.6]])
+    assert Polytope.box([0, 0], [8, 2]).transformed(turn).center == pytest.approx(turn @ [4, 1])
+    assert Polytope.from_vertices([[0, 0, 1], [4, 0, 1], [0, 3, 1]]).center == pytest.approx([1, 1, 1])
+    small = Polytope([[-1, 0], [0, -1], [3, 4]], [0, 0, 12e-6]) + [1e3, 0]
+    assert (small.center - [1e3, 0]) / 1e-6 == pytest.approx([1, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda S: S @ np.eye(3), "shape"),
+        (lambda S: S.slice([0, 1]), "dict"),
+        (lambda S: S.slice({2: 0}), "indices"),
+        (lambda S: S.slice({0: 0, 1: 0}), "leave one"),
+        (lambda S: S.slice({0: np.nan}), "values"),
+        (lambda S: S.nearest([0, np.nan]), "x"),
+        (lambda S: S.equals(3), "two polytopes"),
+        (lambda S: np.zeros((2, 2)) in S, "one point"),
+        (lambda S: S in S, "T <= S"),
+    ],
+)
+def test_bad_operands_of_the_everyday_operations(call, message):
+    with pytest.raises(InvalidInput, match=message):
+        call(Polytope.box([0, 0], [1, 1]))

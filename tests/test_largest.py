@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, largest_set, paper_example, plant, solve
+from ddrci import (
+    Data,
+    Infeasible,
+    InvalidInput,
+    Polytope,
+    Problem,
+    largest_set,
+    paper_example,
+    plant,
+    smallest_set,
+    solve,
+)
 from ddrci._common.progress import Progress
 from ddrci._design.outer_bound import proves_empty
 from ddrci.exact import largest
@@ -219,3 +230,25 @@ def test_more_than_four_states_are_refused():
     with pytest.raises(InvalidInput, match="up to 4 states"):
         largest_set(problem)
     assert not proves_empty(problem, Progress("proof"))
+
+
+CART = [[1, 0.1], [0, 1]], [0.005, 0.1]
+
+
+@pytest.mark.parametrize("opened", [[0], [1], [2], [1, 2], [0, 1]], ids=str)
+def test_widening_a_limit_loses_no_volume_in_any_units(opened):
+    def volume(width, units):
+        limits = np.where(np.isin(range(3), opened), width, 1.0) * units
+        model = units[:2, None] * np.column_stack(CART) / units
+        problem = Problem.from_model(model[:, :2], model[:, 2], limits[:2], limits[2:], [0, 0.002 * units[1]])
+        return largest_set(problem, tolerance=0.02, progress=False).volume / units[:2].prod()
+
+    volumes = np.array([volume(width, np.ones(3)) for width in (1, 20, 1e17, np.inf)])
+    assert (volumes > 0.95 * np.maximum.accumulate(volumes)).all()
+    assert volume(np.inf, np.array([1e6, 1e-3, 40])) == pytest.approx(volumes[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("limits", [100, 1e17, None, [100, None]])
+def test_the_smallest_set_does_not_depend_on_limits_that_it_never_meets(limits):
+    problem = Problem.from_model([[0.9, 0.3], [-0.3, 0.8]], [0, 1], limits, None, 0.1)
+    assert smallest_set(problem, [0, -0.1]).volume == pytest.approx(2.335, rel=0.01)

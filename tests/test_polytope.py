@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 from copy import copy, deepcopy
 from itertools import product
 from math import factorial
+from types import SimpleNamespace
 
 import highspy
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
-from ddrci import InvalidInput, Polytope, Problem, VertexLaw, certify
+from ddrci import InvalidInput, Polytope, Problem, SolverFailure, VertexLaw, certify
 from ddrci._geometry.lp import maximize_each, solve_lp
 from ddrci._problem.limits import as_slabs
 
@@ -159,3 +160,41 @@ def test_the_callers_own_highs_keeps_its_threads():
 
     with ThreadPoolExecutor(1) as fresh:  # HiGHS keeps one pool for each thread that calls it
         assert fresh.submit(in_turn).result()
+
+
+@pytest.mark.parametrize("fault", ["a vertex", "a repeat", "twice over"])
+def test_an_incomplete_list_from_qhull_is_never_used(fault, monkeypatch):
+    runs = []
+
+    def faulty(points, qhull_options):
+        runs.append(qhull_options)
+        hull = ConvexHull(points, qhull_options=qhull_options)
+        count = len(hull.simplices)
+        kept = {"a vertex": np.arange(1, count), "a repeat": np.r_[1, 1:count], "twice over": np.r_[:count, :count]}
+        return SimpleNamespace(simplices=hull.simplices[kept[fault]], equations=hull.equations[kept[fault]])
+
+    monkeypatch.setattr("ddrci._geometry.vertices.ConvexHull", faulty)
+    monkeypatch.setattr("ddrci._geometry.facets.ConvexHull", faulty)
+    rows = np.random.default_rng(0).normal(size=(30, 3))
+    with pytest.raises(SolverFailure, match="Qhull"):
+        _ = Polytope(rows, np.ones(30)).vertices
+    assert runs[-1] == "QJ"
+    with pytest.raises(SolverFailure, match="Qhull"):
+        _ = Polytope.from_vertices(rows).A
+
+
+def test_the_vertices_of_a_joggled_run_hold_the_set(monkeypatch):
+    monkeypatch.setattr("ddrci._geometry.vertices._QHULL_OPTIONS", ["QJ"])
+    cross = Polytope(2.0 * np.indices([2] * 4).reshape(4, -1).T - 1, np.ones(16))
+    directions = np.random.default_rng(0).normal(size=(200, 4))
+    ratios = (directions @ cross.vertices.T).max(axis=1) / np.abs(directions).max(axis=1)
+    assert ratios.min() >= 1 - 1e-14 and ratios.max() < 1 + 1e-6
+
+
+@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12, 1e-11, 1e-10])
+@pytest.mark.parametrize("n", [4, 5])
+def test_rows_that_nearly_repeat_leave_the_volume_exact(n, noise):
+    for seed, copies in enumerate([2, 2, 3]):
+        rows = np.tile(np.vstack([np.eye(n), -np.eye(n)]), (copies, 1))
+        cube = Polytope(rows + np.random.default_rng(seed).normal(0, noise, rows.shape), np.ones(len(rows)))
+        assert cube.volume == pytest.approx(2**n, rel=1e-8) and not cube.volume_is_estimate

@@ -18,7 +18,7 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
 from .accurate import EPSILON, in_parts
 from .frame import FLAT
-from .vertices import LISTED_ON_REQUEST, distinct_rows, most_vertices
+from .vertices import LISTED_ON_REQUEST, Hull, distinct_rows, is_complete, most_vertices
 from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0
@@ -83,6 +83,7 @@ def zonotope_volume(generators: Array) -> float:
 
 # %% ../../nbs/internals/geometry/facets.ipynb #96143b12
 _MOST_SIMPLICES = 6_000_000  # Admits the cube in eight dimensions, which takes seconds
+_JOGGLE = 1e-7  # The most by which a facet may miss its own points
 
 
 class Outline(NamedTuple):
@@ -104,9 +105,13 @@ def _qhull(points: Array) -> ConvexHull:
         raise InvalidInput(f"{count} points in {size} dimensions give too many facets to list. {_WAY_OUT}")
     for options in ("C-1e-12", "Qx Qs", "QJ"):  # The first merges facets that differ by rounding alone
         try:
-            return ConvexHull(points, qhull_options=options)
+            hull = ConvexHull(points, qhull_options=options)
         except QhullError:
             continue
+        normals, middle = hull.equations[:, :-1], points.mean(axis=0)
+        facets = normals / -(hull.equations[:, -1] + normals @ middle)[:, None]
+        if is_complete(points - middle, Hull(facets, hull.simplices, np.arange(len(facets))), _JOGGLE):
+            return hull
     raise SolverFailure("Qhull could not find a set's facets. Remove points that nearly repeat one another.")
 
 # %% ../../nbs/internals/geometry/facets.ipynb #8abf1d5b

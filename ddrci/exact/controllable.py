@@ -176,7 +176,7 @@ def controllable_set(
     target: Any,  # A `Polytope`, a `Result`, or any form that limits can take
     steps: int,
     *,
-    max_facets: int = 1000,  # A set that is built step by step gives up a little volume to keep to this
+    max_facets: int = 1000,  # A set that is built step by step gives up volume, with a warning, to keep to this
 ) -> Polytope:
     "The states that can be steered into `target` in `steps` steps within the limits, for every model and disturbance."
     check_problem(problem)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._common.activity import working
 from .._common.arguments import Array, as_count
+from .._common.capacity import MAX_VERTEX_STATES
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._design.closed_loop import ClosedLoop, closed_loop
+from .._design.closed_loop import ClosedLoop, Reachable, closed_loop, unit_length
 from ddrci._design.given_gain import (
     ON_THE_CIRCLE,
     LoopLimits,
@@ -25,10 +26,8 @@ from ddrci._design.given_gain import (
     slowest_pole,
 )
 from .._design.outer_bound import check_tolerance
-from .._design.reachable import Reachable, unit_length
-from .._design.refinement import Goal, Sandwich, first_tube, without_faint_cells
 from .._design.setting import MARGIN
-from .._design.tube import MAX_LISTED_STATES
+from .._design.tube import Bounds, Goal, first_tube, without_faint_rows
 from .._geometry.vertices import one_of_each_pair
 from .._geometry.volume import unit_rays
 from .._problem.candidates import check_problem
@@ -56,32 +55,32 @@ _FINISHING = 1.5  # Certifying and measuring the set takes about as long as this
 _MAX_ROUNDS = 60  # A usual round adds half as many facets again, so this is reached only if they add few
 
 
-def _volume_excess(sandwich: Sandwich, probes: Array) -> float:
-    if sandwich.inner_volume is None:
-        return float((1 + sandwich.excess(probes).mean()) ** probes.shape[1] - 1)
-    return sandwich.tube.region.volume / sandwich.inner_volume - 1
+def _volume_excess(bounds: Bounds, probes: Array) -> float:
+    if bounds.inner_volume is None:
+        return float((1 + bounds.excess(probes).mean()) ** probes.shape[1] - 1)
+    return bounds.tube.region.volume / bounds.inner_volume - 1
 
 
-def _close_in(sandwich: Sandwich, limits: LoopLimits, probes: Array, clock: Progress) -> str | None:
+def _close_in(bounds: Bounds, limits: LoopLimits, probes: Array, clock: Progress) -> str | None:
     "Refine until the tolerance is met; if it is not, return the reason."
-    goal, before = sandwich.goal, np.inf
+    goal, before = bounds.goal, np.inf
     for _ in range(_MAX_ROUNDS):
-        sandwich.fill()
-        excess, rows = _volume_excess(sandwich, probes), len(sandwich.tube.b)
-        if excess <= goal.tolerance and _fits(sandwich, limits):
+        bounds.fill()
+        excess, rows = _volume_excess(bounds, probes), len(bounds.tube.b)
+        if excess <= goal.tolerance and _fits(bounds, limits):
             return None
         clock.found(reserve=_FINISHING * clock.since_update)
         clock.update(rows / goal.max_rows, f"at most {excess:.1%} too large")
         if rows > 0.95 * goal.max_rows:
             return "reached its cap on facets (raise max_facets for more)"
-        if not sandwich.refine(clock) and excess > 0.99 * before:
+        if not bounds.refine(clock) and excess > 0.99 * before:
             return "found no facet that would help"
         before = excess
     return f"reached its cap of {_MAX_ROUNDS} rounds"
 
 
-def _fits(sandwich: Sandwich, limits: LoopLimits) -> bool:
-    return not len(limits.b) or bool((sandwich.tube.furthest(limits.F)[0] <= limits.b).all())
+def _fits(bounds: Bounds, limits: LoopLimits) -> bool:
+    return not len(limits.b) or bool((bounds.tube.furthest(limits.F)[0] <= limits.b).all())
 
 # %% ../../nbs/beyond/smallest_set.ipynb #d9548e04
 def _at_most(share: float) -> str:
@@ -89,12 +88,12 @@ def _at_most(share: float) -> str:
     return f"{np.ceil(1e4 * max(share, 0)) / 100:g}%"
 
 
-def _tightness(sandwich: Sandwich, watched: Array, probes: Array) -> str:
-    reach = f"reaches at most {_at_most(sandwich.excess(watched).max())} further along any state or towards the limits"
-    if sandwich.inner_volume is not None:
-        volume = _at_most(_volume_excess(sandwich, probes))
+def _tightness(bounds: Bounds, watched: Array, probes: Array) -> str:
+    reach = f"reaches at most {_at_most(bounds.excess(watched).max())} further along any state or towards the limits"
+    if bounds.inner_volume is not None:
+        volume = _at_most(_volume_excess(bounds, probes))
         return f"against the minimal set, this one has at most {volume} more volume, and {reach}"
-    excess = sandwich.excess(probes)
+    excess = bounds.excess(probes)
     return (
         f"against the minimal set, this one {reach}; in {len(probes)} random directions, at most "
         f"{_at_most(excess.max())} further, and {_at_most(excess.mean())} on average"
@@ -107,15 +106,15 @@ _FLAT_NOTE = (
 )
 
 
-def _result(problem: Problem, K: Array, sandwich: Sandwich, notes: list[str]) -> Result:
-    loop, region = sandwich.tube.loop, sandwich.tube.region
-    region = region.reduced() if loop.n <= MAX_LISTED_STATES else region
+def _result(problem: Problem, K: Array, bounds: Bounds, notes: list[str]) -> Result:
+    loop, region = bounds.tube.loop, bounds.tube.region
+    region = region.reduced() if loop.n <= MAX_VERTEX_STATES else region
     states = problem.scaling.unscaled_set(loop.in_states(region))
     result = Result(problem, states, K, method="smallest_set", notes=notes + sign_notes(problem, K))
     if loop.padding.any():
         result.notes.append(_FLAT_NOTE)
-    elif sandwich.inner_volume is not None:
-        result.least_volume = result.volume * sandwich.inner_volume / region.volume
+    elif bounds.inner_volume is not None:
+        result.least_volume = result.volume * bounds.inner_volume / region.volume
     return result
 
 # %% ../../nbs/beyond/smallest_set.ipynb #d857c9da
@@ -137,16 +136,16 @@ def _rounding(problem: Problem, loop: ClosedLoop) -> float:
     return MARGIN + 1e-14 * float((np.abs(np.linalg.inv(loop.axes)) @ distance).max())
 
 # %% ../../nbs/beyond/smallest_set.ipynb #0b8425c2
-def _not_found(problem: Problem, sandwich: Sandwich | None, limits: LoopLimits, clock: Progress) -> BaseException:
+def _not_found(problem: Problem, bounds: Bounds | None, limits: LoopLimits, clock: Progress) -> BaseException:
     if clock.stopped == "interrupted":
         return KeyboardInterrupt()
     if clock.stopped:
         cause = f"the search was {clock.stopped}. Allow more time"
-    elif sandwich is None:
+    elif bounds is None:
         uncertain = "Use a gain with faster poles" if problem.data is None else "Record a longer log, use another gain"
         cause = f"no polytope within the cap on facets was invariant for every model. {uncertain}, or raise max_facets"
     else:
-        use = limit_use(limits, sandwich.tube.furthest(limits.F)[0])
+        use = limit_use(limits, bounds.tube.furthest(limits.F)[0])
         cause = (
             f"the tightest invariant bound goes {use.max():.6g} times as far as the limit on "
             f"{limits.names[use.argmax()]} allows. Widen that limit, or raise max_facets"
@@ -168,9 +167,9 @@ def smallest_set(
     clock, gain = Progress("smallest_set", progress, time_limit), as_gain(problem, K)
     max_facets = as_count(max_facets, "max_facets", 2 * problem.n)
     _check_arguments(problem, gain, tolerance)
-    loop = without_faint_cells(closed_loop(problem, gain), tolerance)
+    loop = without_faint_rows(closed_loop(problem, gain), tolerance)
     limits, probes = loop_limits(problem, loop), unit_rays(_PROBES, problem.n)
-    sandwich, why = None, None
+    bounds, why = None, None
     with clock:
         reachable = Reachable(loop, clock)
         watched = _watched(limits, reachable)
@@ -178,16 +177,16 @@ def smallest_set(
         check_reachable(problem, gain, limits, reachable)
         goal = Goal(reachable, tolerance, max_facets, _rounding(problem, loop))
         if first := first_tube(reachable, watched, goal, clock):
-            sandwich = Sandwich(first, reachable, goal)
+            bounds = Bounds(first, reachable, goal)
             clock.found()
-            why = _close_in(sandwich, limits, probes, clock)
-            reachable.learn(sandwich.tube.F)
+            why = _close_in(bounds, limits, probes, clock)
+            reachable.learn(bounds.tube.F)
             reachable.extend(np.vstack([watched, probes]))
             check_reachable(problem, gain, limits, reachable)
-    if sandwich is None or not _fits(sandwich, limits):
-        raise _not_found(problem, sandwich, limits, clock)
-    notes = [_tightness(sandwich, watched, probes)]
+    if bounds is None or not _fits(bounds, limits):
+        raise _not_found(problem, bounds, limits, clock)
+    notes = [_tightness(bounds, watched, probes)]
     if why or clock.stopped:
         notes.append(f"the search {why or f'was {clock.stopped}'} before it met the tolerance of {tolerance:g}")
     with working("smallest_set", progress):
-        return _result(problem, gain, sandwich, notes)
+        return _result(problem, gain, bounds, notes)
