@@ -61,7 +61,7 @@ def test_with_no_reading_yet_the_input_is_the_last_one_known():
     guard = SafetyFilter(loop("offset").result, strict=False)
     assert guard([np.nan, 0], 0) == guard.result.operating_point[1] and guard.status == "missing"
     guard.applied(-40.5)
-    assert guard([np.inf, 0], 0) == -40.5 and guard.distrusted == 2 and guard.state is None
+    assert guard({"x1": np.inf, "x2": 0}, 0) == -40.5 and guard.distrusted == 2 and guard.state is None
     with pytest.raises(InvalidInput, match="NaN"):
         guard.applied(np.nan)
 

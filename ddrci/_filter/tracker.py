@@ -5,7 +5,7 @@
 # %% ../../nbs/internals/filter/tracker.ipynb #3b0ac374
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from math import isfinite
@@ -143,6 +143,7 @@ def as_signal(value: Any, name: str, names: Sequence[str]) -> Array:
 def is_missing(value: Any, size: int) -> bool:
     "Whether `value` has the right length, but a NaN or an infinity."
     with suppress(TypeError, ValueError):
+        value = list(value.values()) if isinstance(value, Mapping) else value
         return np.size(value) == size and not np.isfinite(value).all()
     return False
 
