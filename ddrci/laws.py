@@ -8,8 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._common.arguments import Array, as_array
-from ._common.frozen import Frozen
+from ._common.arguments import Array, Frozen, as_array
 from ._geometry.accurate import EPSILON
 from ._geometry.lp import nonnegative_fit
 from .errors import InvalidInput

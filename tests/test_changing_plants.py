@@ -143,7 +143,7 @@ def test_a_parameter_that_tells_nothing_is_named(kind):
 
 
 def test_limits_far_past_the_log_are_reported():
-    assert "far past" in RIG.problem(0, 60).replace(parameter_limits=[1]).notes[0]
+    assert any("far past" in note for note in RIG.problem(0, 60).replace(parameter_limits=[1]).notes)
 
 
 def test_models_of_different_shapes_are_refused():

@@ -188,6 +188,10 @@ def test_a_continuous_constant_is_sampled():
     assert Problem.from_system(sampled, 9, 1, 0.05, c=[0.2]).model.tolist() == [[0.9, 0.5, 0.2]]
 
 
+def test_a_plant_without_inputs_rests_at_its_one_equilibrium():
+    assert Problem.from_model(0.5, None, [[0, 9]], None, 0.1, c=1).operating_point[0] == pytest.approx([2])
+
+
 def test_the_advice_for_a_nonlinear_system_works():
     control = pytest.importorskip("control")
     system = control.nlsys(lambda t, x, u, _: -np.sin(x) + u, states=1, inputs=1)
@@ -202,11 +206,11 @@ def test_the_model_keeps_the_constant_of_an_off_centre_load():
     assert Problem(log, 1, 1, 0.001, exogenous_limits=[[0, 1]]).model[0] == pytest.approx([0.5, 1, 0.1], abs=1e-3)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e17])
 def test_limits_that_touch_the_origin_get_a_rest_point(unit):
     shift = Problem.from_model([[0, 1], [0, 0]], [0, 1], [[0, unit], [0, unit]], [[0, unit]], 0)
     assert np.concatenate(shift.operating_point) == pytest.approx(np.full(3, unit / 2))
-    assert "a gain acts about x" in shift.notes[-1]
+    assert "a gain acts about x" in shift.notes[-1] and ddrci.solve(shift).volume > 0.999 * unit**2
 
 
 @pytest.mark.parametrize("options", [{}, {"rate_limits": 1}, {"joint_limits": ddrci.Polytope([[0, 0.5, 1]], [1])}])

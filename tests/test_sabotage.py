@@ -104,7 +104,7 @@ CLAIMS = {
     "hull of points": lambda size: (halving(Polytope.from_vertices(DIAMOND[:3])), scaled_box(2, 2 * size), None),
     "limits": lambda size: (halving(0, limits=1), Polytope(DIAMOND, np.full(4, 1 / size)), None),
     "far away": lambda size: (
-        Problem.from_model(0.5, None, 1e9, None, 1, c=5e7, operating_point=([1e8], [])),
+        Problem.from_model(0.5, None, 1e9, None, 1, c=5e7),
         scaled_box(1, 2 * size, 1e8),
         None,
     ),

@@ -199,7 +199,7 @@ def problem_from(document: Document) -> Problem:
         offset=document["offset"],
         disturbance=as_set(_disturbance_from(document["disturbance"]), "disturbance", len(states), flat=True),
         estimate=_record_from(Estimate, document["estimate"]),
-        evidence=_evidence_from(document.get("evidence"), plant["data"], document["offset"]),
+        evidence=_evidence_from(document["evidence"], plant["data"], document["offset"]),
         memory_filter=_record_from(MemoryFilter, document["memory_filter"]),
         sample_time=as_sample_time(document["sample_time"], "sample_time"),
     )

@@ -104,7 +104,7 @@ def _from_version_2(document: Document) -> Document:
     "The same content as version 3."
     plant = document["plant"]
     records = {"input_shift": 0, "time_unit": ""} if "X" in plant else {}
-    return {**document, "delay": 0, "old_allowance": True, "plant": {**plant, **records}}
+    return {**document, "delay": 0, "evidence": None, "old_allowance": True, "plant": {**plant, **records}}
 
 
 def _upgraded(document: Document) -> Document:

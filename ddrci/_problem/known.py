@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 from .._common.arguments import Array, as_array, as_names, as_sample_time
 from .limits import check_corners
-from .statement import Statement, check_sizes, read_disturbance, read_limits
+from .statement import Statement, check_sizes, read_limits, stated_disturbance
 from ..errors import InvalidInput
 
 # %% auto #0
@@ -66,8 +66,11 @@ def known_statement(
     fields = read_limits(limits, states, inputs, None)
     if unknown := limits.keys() - fields.keys():
         raise InvalidInput(f"A known plant takes no {', '.join(sorted(unknown))}. Use the keywords of from_model.")
-    fields |= read_disturbance(disturbance, None, states, None, offset=False)
-    fields |= {"state_names": states, "input_names": inputs}
+    fields |= {
+        "disturbance": stated_disturbance(disturbance, None, states),
+        "state_names": states,
+        "input_names": inputs,
+    }
     return Statement(data=None, models=models, offset=c is not None, sample_time=as_sample_time(dt, "dt"), **fields)
 
 # %% ../../nbs/internals/problem/known_plants.ipynb #61fbd309

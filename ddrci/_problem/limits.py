@@ -14,7 +14,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._common.arguments import Array, as_ends, as_names, check_labels, labels_of
-from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._geometry.accurate import slack
 from .._geometry.vertices import most_vertices
 from .._proof.check import support
@@ -28,7 +27,6 @@ __all__ = ['MAX_STATES', 'MAX_INPUTS', 'Limits', 'MAX_CORNERS', 'as_limits', 'as
 # %% ../../nbs/internals/problem/stated_limits.ipynb #caeab79c
 MAX_STATES = 12
 MAX_INPUTS = 12
-MAX_STATES, MAX_INPUTS = MAX_LOG_STATES, MAX_LOG_INPUTS
 Limits = Any  # Any of those forms
 
 # %% ../../nbs/internals/problem/stated_limits.ipynb #ef1b0f8d

@@ -86,7 +86,6 @@ def _whole_sets(statement: Statement) -> tuple[Polytope, Polytope, Polytope]:
 
 # %% ../../nbs/internals/problem/lowering.ipynb #4e18978f
 _FAR = 1e3  # A limit this many rough units from the anchor does not count
-_NO_LIMIT = 1e15  # Wider limits than this say nothing about a channel's size
 _OPEN_SIDE = 10  # An open side is closed this many rough units from the anchor
 
 
@@ -94,8 +93,7 @@ def _search_box(model: Array, ends: Array, anchor: Array, spread: Array | None) 
     "The low and high ends of (x, u) between which to look. `spread` is the range of the log, if there is one."
     n, anchor = len(model), np.clip(anchor, *ends)
     plant = Dynamics(model[:, :n], model[:, n:-1], np.zeros(n))
-    widths = np.where(ends[1] - ends[0] < _NO_LIMIT, ends[1] - ends[0], np.inf)
-    units = rough_units(plant, widths, np.ones(len(anchor))) if spread is None else spread
+    units = rough_units(plant, ends[1] - ends[0], np.ones(len(anchor))) if spread is None else spread
     open_sides = np.abs(ends - anchor) > _FAR * units
     return np.where(open_sides, anchor + _OPEN_SIDE * np.outer([-1, 1], units), ends)
 
@@ -114,6 +112,8 @@ def _deepest_equilibrium(model: Array, limits: Polytope, box: Array) -> Array:
     "The point z = (x, u) with x = model (z, 1) that is furthest from `limits`, which lie within `box`."
     point, along, at_rest = _rest_points(model, box)
     A, b = limits.A @ along, limits.b - limits.A @ point
+    if at_rest and not along.size and (b > 0).all():
+        return point
     frame = find_frame(A, b)
     if at_rest and not isinstance(frame, str) and (A @ frame.center < b).all():
         frame = centered_frame(A, b, frame.center, 1e-7) or frame

@@ -24,8 +24,7 @@ from ..errors import InvalidInput
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['Statement', 'check_sizes', 'read_limits', 'stated_disturbance', 'read_disturbance', 'check_log', 'logged_statement',
-           'restated']
+__all__ = ['Statement', 'check_sizes', 'read_limits', 'stated_disturbance', 'check_log', 'logged_statement', 'restated']
 
 # %% ../../nbs/internals/problem/statement.ipynb #c57e95d7
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -187,10 +186,6 @@ def stated_disturbance(value: Any, margin: Any, names: tuple[str, ...]) -> Polyt
             'A known plant, or a loaded result, has no log for "auto" to estimate from. Give the disturbance a bound.'
         )
     return as_set(value, "disturbance", len(names), flat=True, names=names)
-
-
-def read_disturbance(value: Any, margin: Any, names: tuple[str, ...], data: None, offset: bool) -> dict[str, Any]:
-    return {"disturbance": stated_disturbance(value, margin, names)}
 
 
 def _from_log(log: Data, value: Any, margin: Any, offset: bool, memory: Any, *limits: Polytope) -> dict[str, Any]:

@@ -10,8 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._common.arguments import Array
-from .._common.frozen import Frozen
+from .._common.arguments import Array, Frozen
 from .model_set import ModelSet, Region, change_of_point
 
 # %% auto #0
@@ -39,11 +38,6 @@ class CoreProblem(Generic[Set]):
     @property
     def m(self) -> int:
         return len(self.operating_point[1])
-
-    @property
-    def scaled(self) -> CoreProblem[Set]:
-        "For a core that is scaled already."
-        return self
 
     @property
     def model(self) -> Array:
