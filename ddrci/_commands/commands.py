@@ -35,7 +35,7 @@ from .values import parse_matrix
 from .._common.arguments import Array
 from .._common.display import TextTable, format_ends
 from .._common.progress import Deadline
-from .._diagnosis.choices import choose_and_solve
+from .._design.automatic import choose_and_solve
 from .._readers.columns import guess_columns, list_columns
 from .._readers.formats import open_tables
 from .._readers.tables import NoSuchColumn, Table

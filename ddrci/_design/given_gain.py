@@ -12,8 +12,7 @@ import numpy as np
 
 from .._common.arguments import Array, as_array, as_matrix
 from .._common.display import format_numbers
-from .closed_loop import ClosedLoop, rest_point
-from .reachable import Reachable
+from .closed_loop import ClosedLoop, Reachable, rest_point
 from .setting import MARGIN, Setting, closed
 from .._geometry.lp import maximize_each
 from .._problem.implied import rows_ahead

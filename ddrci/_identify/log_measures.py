@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arguments import Array
-from .growth import rounding_floor
+from .excitation import rounding_floor
 from .regression import least_squares, minimax, unknown_count
 from ..data import Data
 from ..errors import InvalidInput, NotInformative

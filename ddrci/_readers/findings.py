@@ -14,7 +14,7 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._identify.estimates import Estimate, add_memory, estimate_bound, margin_for_length
-from .._identify.growth import first_outgrown, growth_message, rounding_floor
+from .._identify.excitation import first_outgrown, growth_message, rounding_floor
 from .._identify.hidden_states import curved_shares, hidden_state
 from .._identify.log_measures import Forcing, excitation_shares, forcing_transitions, holdout_check, input_authority
 from .._identify.regression import unknown_count

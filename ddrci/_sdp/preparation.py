@@ -87,9 +87,8 @@ def _samples_kept(problem: Problem) -> int:
 
 
 def _slabs_of(problem):
-    from ddrci._identify.identification import disturbance_slabs
+    from ddrci._identify.identification import disturbance_slabs, rounding_allowance
     from ddrci._identify.regression import all_regressors, least_squares
-    from ddrci._identify.rounding import rounding_allowance
 
     if problem.data is None:
         return ()

@@ -16,7 +16,7 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
 from .._common.display import format_numbers
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
-from .._design.closed_loop import closed_loop
+from .._design.closed_loop import Reachable, closed_loop
 from ddrci._design.given_gain import (
     ON_THE_CIRCLE,
     GainSetting,
@@ -30,7 +30,6 @@ from ddrci._design.given_gain import (
     slowest_pole,
 )
 from .._design.maximal import affordable_set, refine
-from .._design.reachable import Reachable
 from .._design.search import MAX_COARSE_STATES, MAX_FACETS, incumbent_for
 from .._design.setting import Design, Incumbent, Setting
 from .._problem.candidates import check_problem
