@@ -124,7 +124,7 @@ def test_known_plants(run):
         output = run(f"solve {line}")
         assert_invariant(output, CART["A"], CART["B"], [[0.002, 0.04], [-0.002, -0.04]])
         assert output["volume"] > 3.7 and ("limit not used" in str(output["warnings"])) == ("cart.json" in line)
-    assert "known model" in run("verify r.json")["plant"]
+    assert "given linear model" in run("verify r.json")["plant"]
 
 
 def test_discretize_samples_the_constant_and_the_disturbance(run):

@@ -23,10 +23,11 @@ import numpy as np
 from .options import C_OPTIONS, flag_of, in_flags, typed_command
 from .._common.display import TextTable
 from .._files.atomic import draft_file, write_bytes
-from .._files.result_text import all_notes, assumed, covered, verdict_of
+from .._files.result_text import all_notes, assumed, verdict_of
 from .._files.store import describe_result
 from .._filter.c_export import export_c
 from .._filter.realtime import as_approach_rate
+from .._problem.wording import covered_models
 from ..errors import Error, InvalidInput
 from ..io.experiment import Experiment
 from ..io.inspection import Inspection
@@ -52,7 +53,7 @@ def _result_fields(result: Result) -> dict[str, Any]:
         "certified": proof.holds,
         "verdict": verdict_of(result),
         "assumes": assumed(result),
-        "plant": covered(problem),
+        "plant": covered_models(problem.statement),
         "volume": result.volume,
         "volume_is_estimate": result.set.volume_is_estimate,
         "ranges": dict(zip(problem.state_names[: problem.measured], result.set.bounds.T, strict=False)),

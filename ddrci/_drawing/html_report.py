@@ -14,7 +14,8 @@ from typing import Any
 from .. import __version__
 from .canvas import picture
 from .results import draw_result
-from .._files.result_text import Reported, printed_law, summary_of
+from .._files.certified import Certified
+from .._files.result_text import printed_law, summary_of
 from ..replay import Replay
 
 # %% auto #0
@@ -65,7 +66,7 @@ _OWN_LOG = """The prediction error of each step, as a share of what the models a
 fit this log, so only another one can test them. A saved result keeps just the steps that shape its models."""
 
 
-def _pictures(result: Reported) -> list[str]:
+def _pictures(result: Certified) -> list[str]:
     problem = result.problem
     caption = _PLAIN if problem.n == problem.measured <= 3 else _SLICED
     if problem.measured == 1 or (problem.memory and problem.measured <= _MOST_STATES):
@@ -73,18 +74,19 @@ def _pictures(result: Reported) -> list[str]:
     draw = partial(draw_result, result, states=range(_MOST_STATES) if problem.measured > _MOST_STATES else None)
     parts = ["<h2>The set</h2>", _figure(draw, "The set and its limits", caption)]
     if problem.data is not None:
-        figure = _figure(Replay(result, problem.data).plot, "The log against the bound", _OWN_LOG)
+        log = problem.data if problem.statement.given is None else problem.statement.given[0]
+        figure = _figure(Replay(result, log).plot, "The log against the bound", _OWN_LOG)
         parts += ["<h2>The log against the bound</h2>", figure]
     return parts
 
 # %% ../../nbs/internals/drawing/html_report.ipynb #7ce1f8aa
-def _law(result: Reported) -> list[str]:
+def _law(result: Certified) -> list[str]:
     problem = result.problem
     parts = ["<h2>The law</h2>", *(f"<pre>{escape(line)}</pre>" for line in printed_law(result)[0].splitlines())]
     if hidden := ", ".join(problem.state_names[problem.measured :]):
         parts.append(
-            f"<p>Of these signals, the sensors do not give {escape(hidden)}. <code>result.controller()</code> and the "
-            "exported C work those out from past measurements and inputs.</p>"
+            f"<p>No sensor gives <i>{escape(hidden)}</i>: such values sum up the past measurements and inputs. "
+            "<code>result.controller()</code> and the exported C keep them for you.</p>"
         )
     return parts if problem.m else []
 
@@ -98,10 +100,10 @@ def _second_log(replay: Replay) -> list[str]:
 # %% ../../nbs/internals/drawing/html_report.ipynb #620a942f
 _CHECK_AGAIN = """result.save("result.json")  # In Python, where this result was found
 ddrci verify result.json    # Anywhere: certifies it again"""
-_CONDITIONS = ("assumes", "bound", "note")
+_CONDITIONS = ("covers", "assumes", "bound", "note")
 
 
-def report_page(result: Reported, replay: Replay | None, command: str | None) -> str:
+def report_page(result: Certified, replay: Replay | None, command: str | None) -> str:
     title, rows = summary_of(result)
     repeats = [text.partition(": ")[2] for _, text in rows if text.startswith("to repeat")]
     repeats += [] if command is None else [command]

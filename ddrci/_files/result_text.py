@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
 from .._common.display import format_ends, percent
 from .certified import Certified
 from .._problem.limits import strictly_inside, unit_rows
+from .._problem.wording import covered_models
 from .._proof.core_problem import LinearLaw
 from .._proof.model_set import change_of_point
 from ..certificate import Certificate, certify
@@ -23,19 +23,11 @@ from ..laws import VertexLaw
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['AVERAGED', 'Reported', 'printed_law', 'logged_states', 'share_of_limits', 'all_notes', 'assumed', 'verdict_of',
-           'covered', 'summary_of']
+__all__ = ['Reported', 'AVERAGED', 'printed_law', 'logged_states', 'share_of_limits', 'all_notes', 'assumed', 'verdict_of',
+           'summary_of']
 
-# %% ../../nbs/internals/files/result_text.ipynb #f26ac040
-class Reported(Certified, Protocol):
-    "A certified set with its records."
-
-    least_volume: float | None
-
-    @property
-    def share_inside(self) -> float | None: ...
-    @property
-    def gap(self) -> float | None: ...
+# %% ../../nbs/internals/files/result_text.ipynb #bce4a1bc
+Reported = Certified
 
 # %% ../../nbs/internals/files/result_text.ipynb #ea094ad4
 _FEWEST, _EXACT = 6, 17  # Significant digits
@@ -150,7 +142,7 @@ def share_of_limits(result: Certified) -> float | None:
     return result.volume / problem.state_limits.volume
 
 
-def _size(result: Reported) -> str:
+def _size(result: Certified) -> str:
     parts = [f"{len(result.set.b)} inequalities"]
     if _has_plain_volume(result.problem):
         parts.append(f"{'estimated ' * result.set.volume_is_estimate}volume {result.volume:.5g}")
@@ -163,7 +155,7 @@ def _size(result: Reported) -> str:
     return "; ".join(parts)
 
 
-def _reach(result: Reported) -> str:
+def _reach(result: Certified) -> str:
     "The range of each measured signal."
     ends = zip(result.problem.statement.state_names, *result.set.bounds, strict=False)
     return ", ".join(f"{name}: {' to '.join(format_ends(low, high))}" for name, low, high in ends)
@@ -187,18 +179,10 @@ def assumed(result: Certified) -> str:
     averaged = ", and that averaged inputs describe the log, which is false unless they were held"
     return result.problem.assumptions + (averaged if AVERAGED in result.notes else "")
 
-# %% ../../nbs/internals/files/result_text.ipynb #10428f28
+# %% ../../nbs/internals/files/result_text.ipynb #8589e543
 def verdict_of(result: Certified) -> str:
     doubt = ", but from averaged inputs" if AVERAGED in result.notes else ""
     return result.certificate.verdict + doubt
-
-
-def covered(problem: Problem) -> str:
-    "The models for which the certificate was run."
-    if problem.data is not None:
-        return "every linear model that fits the log" + (", with an offset" if problem.offset else "")
-    count = len(np.asarray(problem.statement.models))
-    return "the known model" if count == 1 else f"every model in the hull of the {count} known ones"
 
 # %% ../../nbs/internals/files/result_text.ipynb #ac5f3b7f
 def _law(result: Certified) -> str:
@@ -217,13 +201,19 @@ def _step(problem: Problem) -> str:
     return ", or ".join(parts)
 
 
+def _is_assumed(problem: Problem) -> bool:
+    "Whether the model set is itself an assumption, and so is stated among those."
+    evidence = problem.statement.evidence
+    return problem.data is None or (evidence is not None and evidence.box is not None)
+
+
 def _limit_rows(problem: Problem) -> list[tuple[str, str]]:
     stated = dict(problem.summary()[1])
     plain = stated["state limits"] + (f"; {stated['input limits']}" if problem.m else "")
     return [("limits", plain), *((label, stated.get(label, "")) for label in ("joint limits", "rate limits"))]
 
 # %% ../../nbs/internals/files/result_text.ipynb #8c401f1e
-def summary_of(result: Reported) -> tuple[str, list[tuple[str, str]]]:
+def summary_of(result: Certified) -> tuple[str, list[tuple[str, str]]]:
     "The title and the rows of a result's summary."
     problem = result.problem
     level = percent(result.certificate.invariance)
@@ -235,7 +225,7 @@ def summary_of(result: Reported) -> tuple[str, list[tuple[str, str]]]:
         ("law", _law(result) if problem.m else ""),
         ("time step", _step(problem)),
         ("room", f"one step ends at most {level} of the way from the operating point to the set's edge{test}"),
-        ("covers", covered(problem)),
+        ("covers", "" if _is_assumed(problem) else covered_models(problem.statement)),
         ("assumes", assumed(result)),
         ("bound", "" if problem.estimate is None else problem.estimate.describe()),
         *(("note", note) for note in all_notes(result)),
