@@ -118,7 +118,7 @@ def _deepest_equilibrium(model: Array, limits: Polytope, box: Array) -> Array:
     if at_rest and not isinstance(frame, str) and (A @ frame.center < b).all():
         frame = centered_frame(A, b, frame.center, 1e-7) or frame
         return point + along @ frame.center
-    x, u = map(format_numbers, np.split(point, [len(model)]))
+    x, u = map(format_numbers, np.split(point * (np.abs(point) > 1e-12 * np.ptp(box, axis=0)), [len(model)]))
     raise InvalidInput(
         "The limits exclude every operating point: no input within its limits holds the model at rest strictly within "
         f"the state limits. The nearest rest point is x = {x}, u = {u}. "
