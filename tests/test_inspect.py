@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from ddrci import Data, Inconsistent, InvalidInput, NotInformative, Problem, inspect_log, plant
+from ddrci import Data, Inconsistent, InvalidInput, NotInformative, Problem, inspect_log, plant, read_log
 
 
 def simulate(a=0.8, T=300, seed=0, noise=0.05, c=0.0, effect=1.0):
@@ -178,8 +178,25 @@ def test_parameters_and_exogenous_signals():
     plt.close()
     assert "never moves p" in inspect_log(log.assign(p=1), "x", "u", parameters="p", offset=True).findings[0]
     for option in ({"every": 2}, {"memory": 1}):
-        with pytest.raises(InvalidInput, match="exogenous"):
-            inspect_log(log, "x", "u", exogenous="d", **option)
+        assert inspect_log(log, "x", "u", exogenous="d", **option).bound is not None
+    with pytest.raises(InvalidInput, match="parameters"):
+        inspect_log(log, "x", "u", 2, parameters="p")
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_with_memory_the_bound_is_the_problems_and_outliers_keep_their_rows(every):
+    log = late(simulate(T=600))
+    report = inspect_log(log, "x", "u", every, memory=2)
+    problem = Problem(read_log(log, "x", "u", every), [5], [1], "auto", memory=2)
+    assert report.disturbance() == pytest.approx(problem.estimate.bound, rel=0.05)
+    log.loc[300, "x"] += 3
+    assert abs(inspect_log(log, "x", "u", every, memory=2, rows=(50, None)).suspects[0].rows[1] - 300) <= 3 * every
+
+
+def test_an_input_in_the_wrong_row():
+    log = simulate().pipe(lambda log: log.assign(u=log.u.shift(1))).dropna()
+    assert "--input-shift 1" in inspect_log(log, "x", "u").findings[0]
+    assert not inspect_log(log, "x", "u", input_shift=1).findings
 
 
 def test_a_plant_without_inputs():

@@ -133,10 +133,10 @@ def _pulses(steps: Array, room: Array, inputs: Polytope, holds: Array, span: ran
 
     while start < span.stop:
         hold = min(round(np.exp(rng.uniform(*np.log(holds)))), span.stop - start)
-        upper ^= rng.random(len(low)) < _FLIP
+        upper ^= (flips := rng.random(len(low)) < _FLIP)
         sizes = np.minimum(rng.uniform(*_SIZES, len(low)), 1)
         wanted, opposite = (pulse(np.where(side, high, low) * sizes, hold) for side in (upper, ~upper))
-        blocked = wanted[0] < _BLOCKED * opposite[0]
+        blocked = not flips.all() and wanted[0] < _BLOCKED * opposite[0]
         _, signal[start : start + hold], effect = opposite if blocked else wanted
         room[start : start + len(effect)] -= effect
         upper ^= blocked

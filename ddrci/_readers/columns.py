@@ -61,7 +61,7 @@ def list_columns(table: Table) -> list[tuple[str, str]]:
     return lines
 
 # %% ../../nbs/internals/readers/columns.ipynb #47cea3a4
-_ASIDE = re.compile(r"(?i)set.?point|target|desired|error|(?<![a-z])(ref(erence)?|sp|r)(?![a-z])")
+_ASIDE = re.compile(r"(?i)set.?point|target|desired|(?<![a-z])(error|ref(erence)?|sp|r)(?![a-z])")
 _INPUT_NAMES = (r"^u_?\d*$", r"input|^u(?![a-z])", r"duty|pwm|volt(age|s)\b|heater|pump|valve|torque|cmd|command|^q\d$")
 _OF_A_CONTROLLER = re.compile(r"(?i)control|feed.?forward|saturat|integral")
 _STATE_NAMES = (r"^x_?\d*('*|_?dot)$", r"^y_?\d*('*|_?dot)$")
@@ -77,10 +77,10 @@ def _signals(table: Table) -> dict[int, Array]:
         with suppress(InvalidInput):
             values = table.values(k)
             moves = np.isfinite(values).mean() > 0.5 and np.nanmin(values) < np.nanmax(values)
-            if moves and not (
-                k in table.time_columns.values() or _time_steps(table, k) or _ASIDE.search(table.name(k))
-            ):
+            if moves and not (k in table.time_columns.values() or _time_steps(table, k)):
                 signals[k] = values
+    plain = {k: values for k, values in signals.items() if not _ASIDE.search(table.name(k))}
+    signals = plain if len(plain) > 1 else signals
     structs = {k: table.name(k).rpartition(".")[0] for k in signals}
     together = {k: values for k, values in signals.items() if structs[k] == structs[min(signals)]}
     return together if len(together) > 1 and structs[min(signals)] else signals

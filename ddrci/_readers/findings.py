@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 
 from .._common.arguments import Array
+from .._identify.arx import LogModel, own_row_equation
 from .._identify.estimates import Estimate, add_memory, estimate_bound, margin_for_length
 from .._identify.excitation import first_outgrown, growth_message, rounding_floor
 from .._identify.hidden_states import curved_shares, hidden_state
@@ -25,9 +26,9 @@ from ..fit import smallest_bound
 
 # %% auto #0
 __all__ = ['Memory', 'RATES', 'EXCERPT', 'STEPS_PER_UNKNOWN', 'HALVES_DISAGREE', 'WORTHWHILE', 'SAMPLES_PER_UNKNOWN',
-           'MOSTLY_CURVE', 'LITTLE_MOTION', 'CHECKS', 'as_log', 'usable_rates', 'Survey', 'missing_state',
-           'outlier_rows', 'outliers', 'forgotten_offset', 'nonlinearity', 'no_estimate', 'weak_excitation', 'drift',
-           'better_rate', 'weak_inputs', 'main_finding']
+           'MOSTLY_CURVE', 'LITTLE_MOTION', 'CHECKS', 'as_log', 'usable_rates', 'Survey', 'shifted_input',
+           'missing_state', 'outlier_rows', 'outliers', 'forgotten_offset', 'nonlinearity', 'no_estimate',
+           'weak_excitation', 'drift', 'better_rate', 'weak_inputs', 'main_finding']
 
 # %% ../../nbs/internals/readers/findings.ipynb #97691385
 Memory = int | Literal["auto"]
@@ -40,10 +41,11 @@ def as_log(data: Data) -> Log:
 
 # %% ../../nbs/internals/readers/findings.ipynb #3e453fb9
 def _with_memory(recorded: Log, thinned: Log, memory: Memory, offset: bool) -> Log:
-    fitted = add_memory(thinned.data, memory, offset)[0]
+    fitted, data = add_memory(thinned.data, memory, offset)
     if fitted is None:
         return thinned
-    data, first = fitted.run_indexed(thinned.data)
+    order = np.argsort(recorded.data.positions, kind="stable")
+    first = order[np.searchsorted(recorded.data.positions, data.positions, sorter=order)]
     file, start, end = recorded.rows.T
     return replace(thinned, data=data, rows=np.c_[file[first], start[first], end[first + data.every - 1]])
 
@@ -158,6 +160,17 @@ class Survey:
         if self.error or len(self.data.memory_states) or not self.data.m:
             return {}
         return _authority_by_rate(self.recorded, self.every, self.offset)
+
+# %% ../../nbs/internals/readers/findings.ipynb #da1f3c33
+def shifted_input(survey: Survey) -> str | None:
+    data = survey.recorded.data
+    if not LogModel(data).acts_in_own_row:
+        return None
+    shift = data.input_shift + 1
+    return (
+        f"The input seems to act in its own row: {own_row_equation(data)}. If your logger wrote it so, use "
+        f"input_shift={shift} (--input-shift {shift}). If a controller chose it from that row's measurement, do not."
+    )
 
 # %% ../../nbs/internals/readers/findings.ipynb #54e470c0
 WORTHWHILE = 0.8  # An option is recommended if it leaves a state's bound at most this share of what it was
@@ -283,7 +296,17 @@ def weak_inputs(survey: Survey) -> str | None:
     return f"{cause} No rate that this log allows mends that. {_BETTER_LOG}"
 
 # %% ../../nbs/internals/readers/findings.ipynb #b786dcdf
-CHECKS = (missing_state, outliers, forgotten_offset, nonlinearity, no_estimate, weak_excitation, weak_inputs, drift)
+CHECKS = (
+    shifted_input,
+    missing_state,
+    outliers,
+    forgotten_offset,
+    nonlinearity,
+    no_estimate,
+    weak_excitation,
+    weak_inputs,
+    drift,
+)
 
 
 def main_finding(survey: Survey) -> str | None:

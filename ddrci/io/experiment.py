@@ -19,6 +19,7 @@ from .._common.display import Summary
 from .._files.atomic import write_bytes
 from .._identify.input_design import design_inputs
 from .._problem.limits import Limits, as_limits, extents
+from .._readers.tables import matching_names
 from ..data import Data
 from ..errors import InvalidInput
 from ..polytope import Polytope
@@ -28,6 +29,14 @@ __all__ = ['design_experiment', 'Experiment']
 
 # %% ../../nbs/beyond/next_experiment.ipynb #9630b9a1
 _SAMPLES = 20, 200_000  # The fewest and the most
+
+
+def _limits(limits: Limits, argument: str, names: tuple[str, ...]) -> Polytope:
+    "The keys of a dict find their channels as they find columns in a file."
+    if isinstance(limits, dict):
+        found = {key: matching_names(str(key), names) for key in limits}
+        limits = {names[found[key][0]] if len(found[key]) == 1 else key: entry for key, entry in limits.items()}
+    return as_limits(limits, argument, names)
 
 
 def design_experiment(
@@ -48,8 +57,8 @@ def design_experiment(
         raise InvalidInput(f"samples must be from {_SAMPLES[0]} to {_SAMPLES[1]:,}, not {samples:,}.")
     data = data.unthinned or data
     limits = (
-        as_limits(state_limits, "state_limits", data.state_names),
-        as_limits(input_limits, "input_limits", data.input_names),
+        _limits(state_limits, "state_limits", data.state_names),
+        _limits(input_limits, "input_limits", data.input_names),
     )
     with working("design the experiment", progress):
         return Experiment(
