@@ -118,6 +118,7 @@ class ByVertices:
 
 # %% ../../nbs/internals/design/crossings.ipynb #05daf9a4
 _TOUCHING = 1 - 1e-9
+_NEARLY_FULL = 0.7  # If dropping the spare rows leaves this share of the cap, it is not worth going on
 _BATCH = 100  # LPs between looks at the clock
 _VOLUME_RAYS = 40_000
 
@@ -154,7 +155,10 @@ class ByLPs:
             live, suspects = np.setdiff1d(live, suspects), self._touching(F, live, suspects)
             live = np.union1d(live, suspects)
         if len(live) * (1 + setting.symmetric) > self.max_facets:
-            raise TooComplex
+            live = self._touching(F, live, live)
+            suspects = np.intersect1d(suspects, live)
+            if len(live) * (1 + setting.symmetric) > _NEARLY_FULL * self.max_facets:
+                raise TooComplex
         images = F[suspects] @ centers
         drifts = images[:, :, -1] + (F[suspects] * setting.worst_disturbance(F[suspects])).sum(axis=1)
         crossed, points = self._passes(np.vstack(closed(images, self.K)), ceiling - drifts.ravel(), F[live])

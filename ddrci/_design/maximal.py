@@ -353,6 +353,8 @@ def invariant_part(
     "The largest part of `region` whose levels about `center` stay `margin` below 1, whatever the setting's limits."
     unit = np.abs(region.bounds - center).max(axis=0)
     local = setting.under_gain(K, center, unit, unit_rows(region, center, unit))
+    if not listed:  # No part of the region deviates more than the whole
+        local = local.lumped(_deviation(local, local.H, K * unit))
     with suppress(TooComplex):
         if found := maximal_set(local, K * unit, 0, clock, max_facets, listed, margin):
             return Polytope(found.design.F, np.ones(len(found.design.F))).transformed(np.diag(unit), center)

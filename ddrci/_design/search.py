@@ -18,7 +18,7 @@ from .._common.progress import Progress, ProgressOption
 from .crossings import TooComplex
 from .gain_lp import best_gain
 from .maximal import MaximalSet, affordable_set, maximal_set, refine
-from .prediction import best_outline, round_axes
+from .prediction import best_outline, outline, round_axes
 from .setting import MARGIN, Design, Incumbent, Setting, lqr_gains
 from .trust_region import search_few_facets
 from .tuning import Tuned, climb, is_among, most_robust, tune_gain, tuning_pass
@@ -92,18 +92,31 @@ def _set_of(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -
 _INPUT_WEIGHTS = (1, 0.03, 30)
 _ESTIMATE_ERROR = 0.01  # Of the log of the volume
 _FINE_DENSITY = 4
+_LOPSIDED = 10
+_TUNING_WORK = 1.2e6  # In vertices checked, for up to 12 states; a few seconds
+
+
+def _starts(setting: Setting) -> list[Array]:
+    "LQR gains; wary ones, if the disturbance would otherwise break the nearer side of a lopsided limit."
+    gains = lqr_gains(setting, _INPUT_WEIGHTS)
+    if np.abs(setting.H).max() < _LOPSIDED or ((rough := outline(setting, gains[0])) and rough[1]):
+        return gains
+    return lqr_gains(setting, _INPUT_WEIGHTS, wary=True)
 
 
 def _tuned_gains(setting: Setting, starts: list[Array], clock: Progress) -> Iterator[Tuned]:
     "The tuned `starts`, without repeats, and without those that promise nothing new."
     gains: list[Array] = []
     best, few = -np.inf, setting.n <= MAX_VERTEX_STATES
+    work_cap = clock.work + _TUNING_WORK * max(setting.n / 12, 1) ** 2
     for done, start in enumerate(starts):
+        if clock.work > work_cap:
+            break
         clock.update(0.1 + 0.1 * done, "tuning gains")
-        tuned = tune_gain(setting, start, clock, gains)
+        tuned = tune_gain(setting, start, clock, gains, work_cap)
         if not is_among(tuned.K, gains) and tuned.value > best + (-2 if few else 1) * _ESTIMATE_ERROR:
             best = max(best, tuned.value)
-            yield tuned if few else tuning_pass(setting, tuned.K, clock, _FINE_DENSITY)[0]
+            yield tuned if few or clock.work > work_cap else tuning_pass(setting, tuned.K, clock, _FINE_DENSITY)[0]
         gains.append(tuned.K)
 
 # %% ../../nbs/internals/design/search.ipynb #eb207acd
@@ -232,7 +245,7 @@ def search_free_shape(
     "Hand the incumbent ever larger sets."
     if _whole_limits(setting, incumbent, clock):
         return
-    n, starts = setting.n, lqr_gains(setting, _INPUT_WEIGHTS)
+    n, starts = setting.n, _starts(setting)
     is_wide = setting.m > 0 and setting.reach(_HORIZONS[0]).min() < _WIDE
     best, aim = None, Tuned(starts[0], -np.inf)
     if not first_only and (n <= MAX_COARSE_STATES or clock.remaining < np.inf):

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space, solve_discrete_are
+from scipy.linalg import null_space
 
 from .._common.arguments import Array
 from .._geometry.vertices import is_on_one_side
@@ -275,6 +275,7 @@ class Setting:
 
 # %% ../../nbs/internals/design/setting.ipynb #dec25722
 _PRETENDED_DECAY = 1e-3
+_MOST_DOUBLINGS = 40
 
 
 def _coupled_cost(rows: Array) -> Array:
@@ -283,26 +284,39 @@ def _coupled_cost(rows: Array) -> Array:
     return coupled.T @ coupled / 2
 
 
-def _lqr_gain(setting: Setting, weight: float, rate: float) -> Array:
+def _riccati(A: Array, G: Array, X: Array) -> Array:
+    "The cost to go, from that of one step, X, with G = B R⁻¹ Bᵀ. Raises `ValueError` if it is not finite."
+    for _ in range(_MOST_DOUBLINGS):
+        solved = np.linalg.solve(np.eye(len(A)) + G @ X, np.hstack([A, G]))
+        of_A, of_G = solved[:, : len(A)], solved[:, len(A) :]
+        X, G, A = X + A.T @ X @ of_A, G + A @ of_G @ A.T, A @ of_A
+        if (left := np.abs(A).max()) < 1e-8:
+            return X
+        if not left < 1e50:
+            break
+    raise ValueError
+
+
+def _lqr_gain(setting: Setting, weight: float, rate: float, wary: bool) -> Array:
     n, model = setting.n, setting.models.center
     fading = 1 - rate * (1 - _PRETENDED_DECAY * setting.pace)
     A = (model[:, :n] - fading * setting.constants.T @ setting.constants) / rate
     B = model[:, n:-1] / rate
     cost = weight * _coupled_cost(np.hstack([setting.J, setting.G]))
-    cost[:n, :n] += np.eye(n) + _coupled_cost(setting.H)
+    cost[:n, :n] += np.diag(np.maximum(np.abs(setting.H).max(axis=0), 1) ** (2 * wary)) + _coupled_cost(setting.H)
     cost[n:, n:] += weight * np.eye(setting.m)
-    cost *= setting.pace  # This changes no gain, but keeps the Riccati equation of a slow plant in balance
     Q, S, R = cost[:n, :n], cost[:n, n:], cost[n:, n:]
-    cost_to_go = solve_discrete_are(A, B, Q, R, s=S, balanced=False)
+    ties = np.linalg.solve(R, S.T)
+    cost_to_go = _riccati(A - B @ ties, B @ np.linalg.solve(R, B.T), Q - S @ ties)
     return -np.linalg.solve(R + B.T @ cost_to_go @ B, B.T @ cost_to_go @ A + S.T)
 
 
-def lqr_gains(setting: Setting, weights: tuple[float, ...], rate: float = 1.0) -> list[Array]:
+def lqr_gains(setting: Setting, weights: tuple[float, ...], rate: float = 1.0, wary: bool = False) -> list[Array]:
     "One gain for each input weight, or a zero gain if the central model has no input or cannot be stabilised."
     gains = []
     for weight in weights if setting.m else ():
         with suppress(ValueError):  # Includes LinAlgError
-            gains.append(_lqr_gain(setting, weight, rate))
+            gains.append(_lqr_gain(setting, weight, rate, wary))
     return gains or [np.zeros((setting.m, setting.n))]
 
 # %% ../../nbs/internals/design/setting.ipynb #224aaea1

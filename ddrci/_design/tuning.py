@@ -94,6 +94,7 @@ def _ascend(objective: Objective, size: int, calls: int, first_step: float, tole
 
 # %% ../../nbs/internals/design/tuning.ipynb #8a01b07e
 _FIRST_STEP = 0.1
+_WORK_OF_A_ROW = 0.3  # In vertices checked
 _LEAST_GAIN = 2e-4  # Less than this in the log of a volume is an accident of the rays or the strides
 
 
@@ -120,6 +121,7 @@ def climb(
 
     def stepped(step: Array) -> tuple[float, Array] | None:
         clock.check()
+        clock.work += _WORK_OF_A_ROW * len(G)
         found = objective(gain(step))
         return found and (found[0], (input_units * found[1] @ to_round.T).ravel())
 
@@ -170,12 +172,16 @@ def is_among(K: Array, gains: Iterable[Array]) -> bool:
     return any(np.linalg.norm(K - other) <= _SAME_GAIN * np.linalg.norm(other) for other in gains)
 
 
-def tune_gain(setting: Setting, K: Array, clock: Progress, tuned_before: Sequence[Array] = ()) -> Tuned:
+def tune_gain(
+    setting: Setting, K: Array, clock: Progress, tuned_before: Sequence[Array] = (), work_cap: float = np.inf
+) -> Tuned:
     "A gain near `K` that is best for the estimate, and the estimate; `-inf` if it has no set."
     tuned = Tuned(K, -np.inf)
     for done in range(_MAX_PASSES):
         tuned, gained = tuning_pass(setting, tuned.K, clock)
-        if gained < _SETTLED * setting.n or (done and tuned.value == -np.inf) or is_among(tuned.K, tuned_before):
+        if gained < _SETTLED * setting.n or (done and tuned.value == -np.inf) or clock.work > work_cap:
+            break
+        if is_among(tuned.K, tuned_before):
             break
     return tuned
 
