@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from ._common.arguments import Array, as_array, as_count, as_names, as_sample_time
+from ._common.arguments import Array, Frozen, as_array, as_count, as_names, as_sample_time
 from ._common.display import Summary
 from ._common.even_steps import real_transitions, relabelling_notes
-from ._common.frozen import Frozen
 from .errors import InvalidInput
 
 # %% auto #0

@@ -13,9 +13,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._common.arguments import Array, as_array, as_columns, as_ends, by_name, labels_of, read_only
+from ._common.arguments import Array, Frozen, as_array, as_columns, as_ends, by_name, labels_of, read_only
 from ._common.display import Summary, format_numbers
-from ._common.frozen import Frozen
 from ._geometry import operations
 from ._geometry.geometry import Geometry
 from .errors import InvalidInput

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._common.arguments import Array, as_array, by_name
+from ._common.arguments import Array, Frozen, as_array, by_name
 from ._common.display import Summary
-from ._common.frozen import Frozen
 from ._files.atomic import write_bytes
 from ._files.result_text import logged_states, summary_of
 from ._files.store import load_result, save_result
