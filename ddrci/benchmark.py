@@ -15,7 +15,7 @@ from statistics import median
 
 import numpy as np
 
-from ._benchmark import design, estimates, explorer, filter, geometry, memory, sets
+from ._benchmark import design, estimates, explorer, filter, geometry, memory, next_experiment, sets
 from ._benchmark.timing import Row, timed
 from .lmi.algorithm2 import algorithm2
 from .plants import paper_example
@@ -30,6 +30,7 @@ _PARTS = {
     "design": ("Designing a set", design.rows),
     "estimates": ("Estimated bounds", estimates.rows),
     "memory": ("Hidden states", memory.rows),
+    "experiment": ("The next experiment", next_experiment.rows),
     "sets": ("Sets for MPC, and plants that change", sets.rows),
     "filter": ("The safety filter", filter.rows),
     "geometry": ("Polytopes", geometry.rows),

@@ -40,6 +40,7 @@ website:
           - tutorials/reckless_controller.ipynb
           - tutorials/compiled_loop.ipynb
           - tutorials/terminal_set.ipynb
+          - tutorials/mpc_from_a_log.ipynb
           - tutorials/tube_mpc.ipynb
           - tutorials/nonlinear_pendulum.ipynb
       - section: Beyond the paper
@@ -47,6 +48,7 @@ website:
           - section: Stating a problem
             contents:
               - beyond/stating_a_problem.ipynb
+              - beyond/runs_and_signals.ipynb
               - beyond/estimated_bounds.ipynb
               - beyond/memory.ipynb
               - beyond/slower_steps.ipynb
@@ -115,8 +117,6 @@ website:
             contents: ["internals/drawing/*.ipynb"]
           - section: Reading logs
             contents: ["internals/readers/*.ipynb"]
-          - section: Diagnosis
-            contents: ["internals/diagnosis/*.ipynb"]
           - section: The explorer
             contents: ["internals/widget/*.ipynb"]
           - section: The command line

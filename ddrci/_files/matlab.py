@@ -13,7 +13,8 @@ import numpy as np
 from scipy.io import savemat
 
 from .atomic import write_bytes
-from .result_text import Reported, all_notes, assumed
+from .certified import Certified
+from .result_text import all_notes, assumed
 from ..errors import InvalidInput
 from ..laws import VertexLaw
 from ..polytope import Polytope
@@ -26,7 +27,7 @@ __all__ = ['write_mat']
 _MOST_STATES_WITH_VERTICES = 4  # Beyond that, listing them can take longer than finding the set
 
 
-def _set_and_law(result: Reported) -> dict[str, Any]:
+def _set_and_law(result: Certified) -> dict[str, Any]:
     region = result.set
     law = result.law
     x, u = result.operating_point
@@ -68,7 +69,7 @@ def _conditions(problem: Problem) -> dict[str, Any]:
     }
 
 # %% ../../nbs/reference/matlab.ipynb #d6fb0505
-def _texts(result: Reported) -> dict[str, Any]:
+def _texts(result: Certified) -> dict[str, Any]:
     problem = result.problem
     estimate = [] if problem.estimate is None else [problem.estimate.describe()]
     lists = {
@@ -80,7 +81,7 @@ def _texts(result: Reported) -> dict[str, Any]:
     return {name: np.array(texts, dtype=object) for name, texts in lists.items()} | {"assumes": assumed(result)}
 
 
-def write_mat(result: Reported, path: str | PathLike[str]) -> None:
+def write_mat(result: Certified, path: str | PathLike[str]) -> None:
     variables = _set_and_law(result) | _conditions(result.problem) | _texts(result)
     file = io.BytesIO()
     savemat(file, {name: value for name, value in variables.items() if value is not None}, oned_as="column")

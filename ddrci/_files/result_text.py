@@ -23,11 +23,7 @@ from ..laws import VertexLaw
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['Reported', 'AVERAGED', 'printed_law', 'logged_states', 'share_of_limits', 'all_notes', 'assumed', 'verdict_of',
-           'summary_of']
-
-# %% ../../nbs/internals/files/result_text.ipynb #bce4a1bc
-Reported = Certified
+__all__ = ['AVERAGED', 'printed_law', 'logged_states', 'share_of_limits', 'all_notes', 'assumed', 'verdict_of', 'summary_of']
 
 # %% ../../nbs/internals/files/result_text.ipynb #ea094ad4
 _FEWEST, _EXACT = 6, 17  # Significant digits

@@ -19,7 +19,8 @@ import numpy as np
 from .._common.activity import working
 from .._common.arguments import as_array
 from .atomic import read_bytes, write_bytes
-from .result_text import AVERAGED, Reported
+from .certified import Certified
+from .result_text import AVERAGED
 from ddrci._files.statement_json import (
     LOG_BLOCKS,
     Document,
@@ -46,7 +47,7 @@ _FORMAT = "ddrci-result"
 _VERSION = 3
 
 
-def describe_result(result: Reported) -> Document:
+def describe_result(result: Certified) -> Document:
     "The keys of the format that are about the set, the law and their conditions."
     law = result.law
     return {
@@ -62,7 +63,7 @@ def describe_result(result: Reported) -> Document:
     }
 
 
-def _document(result: Reported, samples: Any) -> Document:
+def _document(result: Certified, samples: Any) -> Document:
     "The content of a file that keeps the transitions `samples`."
     plant = plant_to_json(result.problem.statement, samples)
     return {
@@ -128,7 +129,7 @@ def _within(inner: Polytope, outer: Polytope) -> bool:
     return bool((inner.support(outer.A) <= outer.b + room).all())
 
 
-def _check_records(result: Reported) -> None:
+def _check_records(result: Certified) -> None:
     if result.W is not None and result.P is not None:
         image = template_set(result.P).transformed(result.W, result.operating_point[0])
         if not (_within(image, result.set) and _within(result.set, image)):
@@ -137,7 +138,7 @@ def _check_records(result: Reported) -> None:
         raise InvalidInput("The outer bound does not hold the set.")
 
 # %% ../../nbs/reference/saved_results.ipynb #4d3a544f
-_Result = TypeVar("_Result", bound=Reported)
+_Result = TypeVar("_Result", bound=Certified)
 _OLD_ALLOWANCE = 1e-9
 _FORGIVEN = (
     "WARNING: this set passes only with the allowance of 1e-9 of its size in each step that an older release granted, "
