@@ -209,6 +209,14 @@ def test_a_far_stand_in_does_not_flatten_the_run():
     assert result.set.bounds[0, 0] < -100 and -3 < output.get_ylim()[0] < -1 and -3 < rates.get_xlim()[0] < -1
 
 
+@pytest.mark.parametrize("n", [1, 4])
+def test_a_set_that_does_not_hold_the_operating_point(n):
+    problem = Problem.from_model(np.eye(n) / 2, np.eye(n), [3] * n, [1] * n, [[0.9, 1.1]] * n)
+    ax = rendered(Result(problem, Polytope.box([1.5] * n, [2.5] * n), np.zeros((n, n))).plot())[0]
+    drawn = ax.lines[-1].get_ydata() if n == 1 else ax.patches[1].get_xy()
+    assert np.abs(drawn - 2).max() <= 0.5 + 1e-9 and np.ptp(drawn) > 0.5
+
+
 def test_a_report_keeps_names_as_text(tmp_path):
     problem = offset_problem()
     x0 = problem.operating_point[0]

@@ -235,9 +235,9 @@ class Canvas:
             _draw_shadow(panel, shadow_outline(polytope, view), colour, alpha if fill else 0, style)
         return colour
 
-    def slices(self, slice_on: Callable[[Sequence[int]], Polytope], colour: Any, alpha: float) -> None:
+    def slices(self, slice_on: Callable[[Sequence[int]], Polytope], colour: Any, alpha: float, label: str) -> None:
         "Draw in each panel the slice on its own states."
-        style = {"label": "slice through the operating point", "linewidth": 0.8}
+        style = {"label": label, "linewidth": 0.8}
         for panel, view in zip(self.panels, self.views, strict=True):
             _draw_shadow(panel, shadow_outline(slice_on(view), range(len(view))), colour, alpha, style)
 

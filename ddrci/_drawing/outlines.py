@@ -13,14 +13,15 @@ from scipy.spatial import ConvexHull
 
 from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
+from .._problem.limits import strictly_inside
 from .._problem.stand_ins import within_box
 from .._problem.statement import extents
 from ..polytope import Polytope
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['furthest_vertices', 'is_flat', 'trace_rim', 'shadow_outline', 'solid_edges', 'slice_of', 'safe_rates',
-           'visible_limits', 'LimitOutline', 'limit_outline', 'input_ends']
+__all__ = ['furthest_vertices', 'is_flat', 'trace_rim', 'shadow_outline', 'solid_edges', 'anchor_of', 'slice_of', 'safe_rates',
+           'projected_rates', 'visible_limits', 'LimitOutline', 'limit_outline', 'input_ends']
 
 # %% ../../nbs/internals/drawing/outlines.ipynb #983f6944
 def furthest_vertices(polytope: Polytope, directions: Array) -> Array:
@@ -63,8 +64,10 @@ _THINNER_THAN_A_LINE = 1e-3
 
 def shadow_outline(polytope: Polytope, coordinates: Sequence[int]) -> Array:
     "The corners of the projection on one, two or three coordinates."
-    keep = np.eye(polytope.dimension)[list(coordinates)]
+    return _image_outline(polytope, np.eye(polytope.dimension)[list(coordinates)])
 
+
+def _image_outline(polytope: Polytope, keep: Array) -> Array:
     def furthest(directions: Array) -> Array:
         return furthest_vertices(polytope, directions @ keep) @ keep.T
 
@@ -94,6 +97,12 @@ def _settled(problem: Problem, y: Array, drift: Array) -> tuple[Array, Array]:
     return np.r_[y, hidden[:, 0] - by_input @ u], u
 
 
+def anchor_of(problem: Problem, region: Polytope) -> Array:
+    "The operating point, or the middle of a set that does not hold it."
+    point = problem.operating_point[0]
+    return point if strictly_inside(region, point) else region.geometry.center
+
+
 def _section(limits: Polytope, point: Array, basis: Array, coordinates: Array) -> Polytope:
     "The z for which `point + basis @ (z - coordinates)` is within `limits`."
     rows = limits.A @ basis
@@ -105,7 +114,7 @@ def slice_of(problem: Problem, region: Polytope, view: Sequence[int]) -> Polytop
     basis = np.eye(problem.n)[:, view]
     if max(view) < problem.measured:
         basis = np.array([_settled(problem, y, np.zeros(problem.n))[0] for y in basis[: problem.measured].T]).T
-    point = problem.operating_point[0]
+    point = anchor_of(problem, region)
     return _section(region, point, basis, point[list(view)])
 
 # %% ../../nbs/internals/drawing/outlines.ipynb #43c45a9c
@@ -125,6 +134,13 @@ def safe_rates(problem: Problem, region: Polytope, output: int, shown: Array | N
         parts.append(Polytope([[1, 1], [-1, -1]], [high, -low]))
         parts.append(_section(problem.working_limits.inputs, input, np.c_[u, u_rate], rest))
     return Polytope(np.vstack([part.A for part in parts]), np.concatenate([part.b for part in parts]))
+
+# %% ../../nbs/internals/drawing/outlines.ipynb #fd0b14ad
+def projected_rates(problem: Problem, region: Polytope, output: int) -> Array:
+    "The corners of that projection."
+    unit = np.eye(problem.n)[output]
+    change = problem.model[output, : problem.n] - unit
+    return _image_outline(region, np.array([unit, change])) - [0, change @ problem.operating_point[0]]
 
 # %% ../../nbs/internals/drawing/outlines.ipynb #b317c978
 _OVERHANG = 0.08  # Of the set's width: how far a limit's line runs on past the set

@@ -16,7 +16,15 @@ import numpy as np
 from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_STATES
 from .canvas import LEGEND_STYLE, LIMIT_STYLE, Canvas, make_panels, stacked_panels
-from .outlines import input_ends, limit_outline, safe_rates, shadow_outline, slice_of, visible_limits
+from ddrci._drawing.outlines import (
+    input_ends,
+    limit_outline,
+    projected_rates,
+    safe_rates,
+    shadow_outline,
+    slice_of,
+    visible_limits,
+)
 from .runs import closed_loop_runs, filtered_run
 from .._files.certified import Certified
 from .._files.result_text import share_of_limits
@@ -51,7 +59,9 @@ def _draw_set(canvas: Canvas, result: Certified, style: dict[str, Any]) -> None:
     style = {"label": label, **pale, **edge, **style}
     colour = canvas.region(result.set, **style)
     if canvas.projects:
-        canvas.slices(partial(slice_of, problem, result.set), colour, _DARK if style.get("fill", True) else 0)
+        through = "the operating point" if result.set.contains(problem.operating_point[0]) else "the set's middle"
+        opacity = _DARK if style.get("fill", True) else 0
+        canvas.slices(partial(slice_of, problem, result.set), colour, opacity, f"slice through {through}")
     canvas.limits(visible_limits(problem, result.set), problem.state_limits)
     if result.outer is not None:
         canvas.region(result.outer, fill=False, label="outer bound", color="C3", linestyle=":")
@@ -86,9 +96,10 @@ def _draw_rates(figure: Any, result: Certified, x: Array) -> None:
     visible = visible_limits(problem, result.set)
     panels = make_panels(figure, [(row, 0) for row in range(problem.measured)], (0, 0))
     for output, (panel, name) in enumerate(zip(panels, problem.state_names, strict=False)):
-        pairs = safe_rates(problem, result.set, output, _window(result, x, output))
-        corners = shadow_outline(pairs, (0, 1)) / [1, period]
-        panel.fill(*corners.T, color="C0", alpha=_DARK)
+        if problem.measured > 1:
+            panel.fill(*(projected_rates(problem, result.set, output) / [1, period]).T, color="C0", alpha=2 * _PALE)
+        elif not (pairs := safe_rates(problem, result.set, output, _window(result, x, output))).is_empty:
+            panel.fill(*(shadow_outline(pairs, (0, 1)) / [1, period]).T, color="C0", alpha=_DARK)
         panel.axhline(0, color="0.45", linewidth=0.5)
         ends, real = limit_outline(visible, problem.state_limits, (output,))
         for (end,) in ends if real is None else real:
@@ -97,6 +108,8 @@ def _draw_rates(figure: Any, result: Certified, x: Array) -> None:
         panel.set_xlabel(name, parse_math=False)
         panel.set_ylabel(f"its change per {unit}")
     title = "Safe rates for the next step" if problem.n == 1 else "Safe, if reached at a steady rate"
+    if problem.measured > 1:
+        title = "Projections: safe only for some\nvalues of the other signals"
     panels[0].set_title(title, fontsize="medium")
 
 # %% ../../nbs/internals/drawing/results.ipynb #a53cfa41

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.arguments import Array, as_count
 from .._common.capacity import MAX_VERTEX_STATES
-from .outlines import furthest_vertices
+from .outlines import anchor_of, furthest_vertices
 from .._files.certified import Certified
 from .._filter.conditions import Conditions
 from .._filter.envelope import Envelope
@@ -109,7 +109,7 @@ def filtered_run(result: Certified, plant: Plant | None = None, seed: int = 0) -
     problem = result.problem
     rng = np.random.default_rng(as_count(seed, "seed", 0))
     models = np.array(simulated_models(problem, plant))
-    start, rest = problem.operating_point
+    start, rest = anchor_of(problem, result.set), problem.operating_point[1]
     low, high = extents(problem.working_limits.inputs)
     wanted = np.repeat([high, low, high], max(_holding_time(problem, end - rest) for end in (low, high)), axis=0)
     planes = Planes(Envelope.of(Conditions(result))) if problem.m else None
