@@ -158,6 +158,7 @@ def test_the_matlab_loop_is_the_controller(tmp_path):
 VOLUMES = {"v1_gain.json": 6.8216, "v1_vertex_law.json": 11.9, "v1_known.json": 6}
 VOLUMES |= {"v2_changing.json": 7.79008, "v2_flat.json": 7.60575, "v2_hull.json": 7.59367, "v2_memory.json": 22.2203}
 VOLUMES |= {"v2_no_input.json": 2.95998, "v2_thinned.json": 13.3214}
+VOLUMES |= {"v3_delay.json": 9.08838, "v3_estimated.json": 13.5054, "v3_stated.json": 10.9203}
 
 
 @pytest.mark.parametrize("name", VOLUMES)
@@ -165,14 +166,25 @@ def test_files_of_every_version_still_load(tmp_path, name):
     result = Result.load(FORMATS / name)
     assert result.volume == pytest.approx(VOLUMES[name], rel=1e-4) and "averaged" not in repr(result)
     pinned, described = json.loads((FORMATS / name).read_text()), store.describe_result(result)
-    assert all(described[key] == pinned[key] for key in pinned.keys() - {"format", "version", "plant", "sha256"})
+    assert all(
+        described[key] == pinned[key]
+        for key in pinned.keys() - {"format", "version", "plant", "sha256", "old_allowance"}
+    )
     result.save(tmp_path / "r.json")
     assert store.describe_result(Result.load(tmp_path / "r.json")) == store.describe_result(result)
 
 
-def test_an_old_result_that_needed_the_allowance_opens_and_says_so(tmp_path):
+def test_a_saved_box_of_models_comes_back_with_its_limits_inside_a_step():
+    result = Result.load(FORMATS / "v3_estimated.json")
+    assert result.certificate.invariance == pytest.approx(0.99996433, abs=1e-8)
+    assert len(result.problem.control_limits.b) > len(result.problem.input_limits.b)
+    assert (result.problem.data.input_shift, result.problem.data.time_unit) == (1, "s")
+
+
+@pytest.mark.parametrize("name", ["v2_random_walk.json", "v3_old_allowance.json"])
+def test_an_old_result_that_needed_the_allowance_opens_and_says_so(tmp_path, name):
     with pytest.warns(UserWarning, match="may creep out"):
-        Result.load(FORMATS / "v2_random_walk.json").save(tmp_path / "r.json")
+        Result.load(FORMATS / name).save(tmp_path / "r.json")
     with pytest.warns(UserWarning, match="may creep out"):
         result = Result.load(tmp_path / "r.json")
     assert result.certificate.allowance == 1e-9 and "may creep out" in repr(result)
