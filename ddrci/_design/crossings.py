@@ -11,7 +11,6 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._common.progress import Progress
-from .prediction import boundary_points, outline, round_axes
 from .setting import FURTHEST, Setting, closed
 from .._geometry.lp import maximize_each
 from .._geometry.vertices import distinct_rows, find_vertices, one_of_each_pair
@@ -124,15 +123,13 @@ _VOLUME_RAYS = 40_000
 
 
 class ByLPs:
-    "Finds every vertex system that crosses each facet. Unless `sized`, its points need not span the set."
+    "Finds every vertex system that crosses each facet. `points` span the set, if strides are to be sized."
 
     finds_worst_only = False
 
-    def __init__(self, setting: Setting, K: Array, clock: Progress, max_facets: int, sized: bool) -> None:
+    def __init__(self, setting: Setting, K: Array, clock: Progress, max_facets: int, points: Array) -> None:
         self.setting, self.K, self.clock, self.max_facets = setting, K, clock, max_facets
-        self._spread = np.zeros((0, setting.n))
-        if sized and (rough := outline(setting, K)) is not None:
-            self._spread = boundary_points(rough[0], round_axes(rough[0]), _POINTS)
+        self._spread = points
 
     def _passes(self, rows: Array, floors: Array, F: Array) -> tuple[Array, Array]:
         "Whether the set of `F` reaches past each floor along `rows`, and the states where it does."

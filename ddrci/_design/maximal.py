@@ -16,7 +16,7 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
 from .._common.progress import Progress
 from .crossings import ByLPs, ByVertices, TooComplex
-from .prediction import holding_penalty, predict_limits
+from .prediction import boundary_points, holding_penalty, outline, predict_limits, round_axes
 from .setting import FACET_CAP, FURTHEST, MARGIN, Design, Incumbent, Setting, closed
 from .._problem.limits import strictly_inside, unit_rows
 from ..polytope import Polytope
@@ -42,12 +42,14 @@ class _Depth(NamedTuple):
 
 
 def _depth(setting: Setting, K: Array, coarseness: float, margin: float | None) -> _Depth | None:
-    "`None` for an unstable loop. One with poles on the unit circle can have a set, but cannot contract it."
+    "`None` for an unstable loop. One with undisturbed poles on the unit circle may have a set, with no margin."
     poles, slow = setting.poles(K), [setting.constants] if len(setting.constants) else []
     decays, rates = 1 - np.abs(poles), np.abs(1 - poles)
     decay = decays.min(initial=1)
     if decay < _ON_THE_CIRCLE:
-        return None if decay < -_ON_THE_CIRCLE else _Depth(0, 0, 0, slow)
+        values, modes = np.linalg.eig(closed(setting.models.center, K).T)
+        drifts = decay < -_ON_THE_CIRCLE or setting.disturbs(modes.T[np.abs(values) > 1 - _ON_THE_CIRCLE])
+        return None if drifts else _Depth(0, 0, 0, slow)
     margin = margin or float(np.clip(_MARGIN_PER_DECAY * decay, _LEAST_MARGIN, MARGIN))
     damping = decays / rates
     turn = damping[rates < coarseness].min(initial=coarseness)
@@ -256,6 +258,9 @@ def _lumped_set(
     return best
 
 # %% ../../nbs/internals/design/maximal.ipynb #19ed3bd3
+_AROUND = 10  # Times the reach of some points on the boundary
+
+
 def maximal_set(
     setting: Setting,
     K: Array,
@@ -276,7 +281,18 @@ def maximal_set(
         )
     if any(_is_hopeless(setting, K, model) for model in setting.extreme_plants):
         return None
-    return _cut_down(setting, K, coarseness, by, ByLPs(setting, K, clock, max_facets, sized=by.turn > 0))
+    rough = outline(setting, K) if by.turn else None
+    points = np.zeros((0, setting.n)) if rough is None else boundary_points(rough[0], round_axes(rough[0]), 200)
+    unit = _AROUND * np.abs(points).max(axis=0, initial=0)
+    unit = np.where((unit > 0) & (unit < 1 / _AROUND), unit, 1)
+    if unit.min() == 1:
+        return _cut_down(setting, K, coarseness, by, ByLPs(setting, K, clock, max_facets, points))
+    found = maximal_set(setting.narrowed(unit), K * unit, coarseness, clock, max_facets, listed, margin)
+    if found is None:
+        return None
+    shrunk = np.log(unit).sum()
+    design = Design(found.design.F / unit, K, found.design.log_volume + shrunk)
+    return found._replace(design=design, merit=found.merit + shrunk)
 
 # %% ../../nbs/internals/design/maximal.ipynb #87d1275d
 _TIGHT = 5

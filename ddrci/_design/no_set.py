@@ -15,6 +15,7 @@ import numpy as np
 from .._common.arguments import Array
 from .._common.display import format_numbers
 from .._common.progress import Progress
+from .given_gain import ON_THE_CIRCLE
 from .outer_bound import proves_empty
 from .prediction import outline
 from .search import best_result, search_free_shape
@@ -49,6 +50,7 @@ class _Obstacle(NamedTuple):
     name: str
     size: float = 1  # The factor that brought a set, or the modulus of a pole
     share: float = np.inf  # Of a limit, that the disturbance fills for the central model
+    proved: bool = False  # Whether it shows that the central model has no set
 
 
 def _at_rest(known: Setting) -> Setting | None:
@@ -76,17 +78,25 @@ def _easier(known: Setting) -> Iterator[tuple[_Obstacle, Setting]]:
         quiet = known.disturbance.transformed(np.eye(known.n) / factor)
         yield _Obstacle("disturbance", factor), replace(known, disturbance=quiet)
 
-# %% ../../nbs/internals/design/no_set.ipynb #e8337b8c
-def _stuck_pole(setting: Setting) -> float | None:
-    "The largest modulus of a pole that no gain can bring inside the unit circle."
+# %% ../../nbs/internals/design/no_set.ipynb #d42fb015
+_UNREACHED = 1e-9
+_ROUNDING = 1e-14
+
+
+def _stuck_pole(setting: Setting) -> _Obstacle | None:
+    "The largest pole that no gain can bring inside the unit circle."
     model, moving = setting.models.center, setting.moving
     A, B = moving.T @ model[:, : setting.n] @ moving, moving.T @ model[:, setting.n : -1]
-    sizes = np.abs(np.c_[A - np.eye(len(A)), B]).max(axis=1, keepdims=True, initial=1e-300)
-    stuck = []
-    for pole in np.linalg.eigvals(A):
-        if abs(pole) > 1 - 1e-9 and np.linalg.norm(np.c_[A - pole * np.eye(len(A)), B] / sizes, -2) < 1e-9:
-            stuck.append(float(abs(pole)))
-    return max(stuck, default=None)
+    sizes = np.abs(np.c_[A - np.eye(len(A)), B]).max(axis=1, keepdims=True, initial=0)
+    sizes[sizes == 0] = 1
+    for pole in sorted(np.linalg.eigvals(A), key=abs, reverse=True):
+        modes, reach, _ = np.linalg.svd(np.c_[A - pole * np.eye(len(A)), B] / sizes)
+        if abs(pole) > 1 - _UNREACHED and reach[-1] < _UNREACHED:
+            mode = (modes[:, -1:] / sizes).conj().T @ moving.T
+            drifts = abs(pole) >= 1 and setting.disturbs(mode / np.abs(mode).max())
+            proved = reach[-1] < _ROUNDING and (abs(pole) > 1 + ON_THE_CIRCLE or drifts)
+            return _Obstacle("plant", float(abs(pole)), proved=bool(proved))
+    return None
 
 # %% ../../nbs/internals/design/no_set.ipynb #4bbe5d23
 def _find_obstacle(setting: Setting, shaped: bool, clock: Progress) -> _Obstacle:
@@ -94,8 +104,9 @@ def _find_obstacle(setting: Setting, shaped: bool, clock: Progress) -> _Obstacle
     if shaped and _finds_set(setting, clock):
         return _Obstacle("shape")
     central = setting.central()
-    if setting.models.is_exact and (pole := _stuck_pole(central)) is not None:
-        return _Obstacle("plant", pole)
+    stuck = _stuck_pole(central)
+    if stuck is not None and setting.models.is_exact:
+        return stuck
     changes = setting.models.schedule is not None
     if (share := _least_share(central, clock)) < 1:
         if not setting.models.is_exact and (not changes or _finds_set(setting.lumped(), clock)):
@@ -105,7 +116,7 @@ def _find_obstacle(setting: Setting, shaped: bool, clock: Progress) -> _Obstacle
         clock.update(0.9, "looking for the obstacle")
         if _least_share(easier, clock) < 1:
             return obstacle._replace(share=share)
-    return _Obstacle("search", share=share) if (pole := _stuck_pole(central)) is None else _Obstacle("plant", pole)
+    return stuck or _Obstacle("search", share=share)
 
 # %% ../../nbs/internals/design/no_set.ipynb #ab9b399d
 def _has_certified_set(problem: Problem, hundredths: int, clock: Progress) -> bool:
@@ -254,14 +265,14 @@ def _diagnose(problem: Problem, setting: Setting, shaped: bool, incumbent: Incum
             if findings.obstacle is None or obstacle.name == "shape":
                 findings.obstacle = obstacle.name
                 findings.advice = _advice(problem, obstacle)
-                findings.share = obstacle.share
+                findings.share, findings.proved = obstacle.share, obstacle.proved
         if findings.obstacle not in ("max_facets", "shape", "certificate"):
             is_noise = (
                 problem.estimate is not None and not problem.estimate.remark and findings.obstacle != "hidden state"
             )
             for margin in _workable_margins(problem, clock) if is_noise else ():
                 findings.margin = margin
-            findings.proved = proves_empty(problem, clock)
+            findings.proved = findings.proved or proves_empty(problem, clock)
     return findings
 
 # %% ../../nbs/internals/design/no_set.ipynb #2992e445

@@ -148,20 +148,26 @@ def rays_for(G: Array, axes: Array, density: int = 1) -> Rays:
 
 # %% ../../nbs/internals/design/prediction.ipynb #fa9d350e
 _PROBES = 200
+_DIGITS = 9  # Smaller entries would underflow
+_CHANGED = 2e-4
 _NEAR = 0.8  # A row is kept if, along some probe, it is at most a quarter further out than the boundary
 
 
 def _first_rows(G: Array, rays: Array, symmetric: bool, always: int) -> Array:
     "For each ray, the row of G x ≤ 1 that it meets first. The first `always` rows bound the set."
+    rays = rays.astype(np.float32)
 
     def levels(rays: Array, rows: Array) -> Array:
-        table = rays.astype(np.float32) @ rows.T.astype(np.float32)
+        table = rays @ G[rows].T.astype(np.float32)
         return np.abs(table, out=table) if symmetric else table
 
-    probed = levels(rays[:_PROBES], G)
+    G = G.round(_DIGITS)
+    changed = np.abs(G[always:] - G[:-always]).max(axis=1) > _CHANGED  # Since the step before
+    rows = np.flatnonzero(np.r_[np.ones(always, dtype=bool), changed])
+    probed = levels(rays[:_PROBES], rows)
     near = (probed > _NEAR * probed.max(axis=1, keepdims=True)).any(axis=0)
     near[:always] = True
-    return np.flatnonzero(near)[levels(rays, G[near]).argmax(axis=1)]
+    return rows[near][levels(rays, rows[near]).argmax(axis=1)]
 
 
 def _log_volume_by_rays(setting: Setting, G: Array, rays: Rays, always: int) -> tuple[float, Array]:

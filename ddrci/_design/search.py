@@ -152,11 +152,9 @@ _WIDE = 1 / 8  # Limits are wide if some state gets no further than this share o
 def _widening(setting: Setting, incumbent: Incumbent, clock: Progress) -> MaximalSet | None:
     best = None
     for steps in _HORIZONS:
-        narrow, unit = setting.narrowed(steps)
-        (K,) = lqr_gains(narrow, (1,))
-        found = (
-            _like(best, setting, K / unit, incumbent, clock) if best else _set_of(setting, K / unit, incumbent, clock)
-        )
+        unit = setting.reach(steps)
+        K = lqr_gains(setting.narrowed(unit), (1,))[0] / unit
+        found = _like(best, setting, K, incumbent, clock) if best else _set_of(setting, K, incumbent, clock)
         if best is not None and (found is None or found.merit < best.merit):
             break
         best = found
@@ -166,7 +164,7 @@ def _widening(setting: Setting, incumbent: Incumbent, clock: Progress) -> Maxima
         return None
     coarse = _like(best._replace(coarseness=_COARSE), setting, best.design.K, incumbent, clock) if best.listed else None
     climbed = coarse and _like(best, setting, _climbed(setting, coarse, incumbent, clock).design.K, incumbent, clock)
-    return _best(climbed, _towards(setting, best, K / unit, incumbent, clock))
+    return _best(climbed, _towards(setting, best, K, incumbent, clock))
 
 # %% ../../nbs/internals/design/search.ipynb #5fd1c078
 _SPEEDUPS = (0.03, 0.1, 0.2, 0.4)  # How far inside the unit circle the poles are put, at a pace of 1
@@ -232,7 +230,7 @@ def _simplify(setting: Setting, largest: Design, incumbent: Incumbent, clock: Pr
         search_few_facets(setting, int(incumbent.max_facets), largest, incumbent, clock)
 
 # %% ../../nbs/internals/design/search.ipynb #b8a22d05
-_FAR_SHORT = 0.15  # Of the log of the volume
+_FAR_SHORT = 0.15  # Of the log of the volume; for each state, where that is an estimate too
 
 
 def search_free_shape(
@@ -256,7 +254,7 @@ def search_free_shape(
         best, aim = _best(best, found), max(aim, tuned, key=lambda gain: gain.value)
         if (first_only and found) or (is_wide and not best):
             break
-    fell_short = best is None or aim.value > best.merit + _FAR_SHORT
+    fell_short = best is None or aim.value > best.merit + _FAR_SHORT * (1 if best.listed else n)
     if is_wide and fell_short and not (first_only and best):
         best = _best(best, _widening(setting, incumbent, clock))
     best = best or _firm_set(setting, starts, incumbent, clock)

@@ -185,6 +185,12 @@ class Setting:
         "Of the central closed loop, without its constant states."
         return np.linalg.eigvals(self.moving.T @ closed(self.models.center, K) @ self.moving)
 
+    def disturbs(self, rows: Array) -> bool:
+        "Whether the disturbance has any width along the real or the imaginary part of one of `rows`."
+        rows = np.vstack([rows.real, rows.imag])
+        widths = (rows * (self.worst_disturbance(rows) - self.worst_disturbance(-rows))).sum(axis=1)
+        return bool((widths > _STILL).any())
+
     def central(self) -> Setting:
         "The same setting with the central model taken to be the plant."
         return replace(self, models=ModelSet.known(self.models.center))
@@ -216,14 +222,15 @@ class Setting:
             reach = np.minimum(motion[:, : self.n] @ reach + motion[:, self.n :].sum(axis=1), 1)
         return np.where(reach > 0, reach, 1)
 
-    def narrowed(self, steps: float) -> tuple[Setting, Array]:
-        "The setting with limits at that reach, and the new unit of each state."
-        n, unit = self.n, self.reach(steps)
+    def narrowed(self, unit: Array) -> Setting:
+        "The setting with no state further out than its `unit`, which is at most 1, and measured in that."
+        n = self.n
         box = np.vstack([np.eye(n)[unit < 1], -np.eye(n)[unit < 1]])
         models = self.models.rescaled(np.zeros(n + self.m), np.r_[unit, np.ones(self.m)])
         H, disturbance = self.H * unit, self.disturbance.transformed(np.diag(1 / unit))
         H = np.vstack([H[np.abs(H).sum(axis=1) > 1], box])
-        return Setting(H, self.J * unit, self.G, models, disturbance, self.even), unit
+        held = None if self.held is None else self.held / unit
+        return replace(self, H=H, J=self.J * unit, models=models, disturbance=disturbance, held=held)
 
     def worst_disturbance(self, F: Array) -> Array:
         "The worst disturbance for each row of `F`."

@@ -18,6 +18,7 @@ __all__ = ['Ahead', 'rows_ahead', 'Dynamics', 'implied_bounds', 'rough_units']
 # %% ../../nbs/internals/problem/implied_bounds.ipynb #6e277ec0
 _DIED_AWAY = 0.01  # The size of a row that no longer matters, where the limits have half-width 1
 _DIVERGED = 1e10
+_UNDERFLOW = 1e-60  # Arithmetic on the numbers that smaller ones lead to is very slow
 
 
 class Ahead(NamedTuple):
@@ -41,6 +42,7 @@ def rows_ahead(first: Array, A: Array, steps: float, moving: Array | None = None
         doublings.append((sources, power))
         sources = np.concatenate([sources, new])[:: 2 if len(new) == per_doubling else 1]
         power = power @ power
+        power[np.abs(power) < _UNDERFLOW] = 0
         if moving is not None and len(F) > 2 and np.abs(power @ moving).max(initial=0) < 10 * _DIED_AWAY:
             died_away = np.abs(F[-1] @ moving).max(initial=0) < _DIED_AWAY
     return Ahead(F, np.append(kept[1:], 2 ** len(doublings)) - kept, doublings, died_away)
