@@ -123,7 +123,7 @@ def _solvable(request: _Request, found: list[Candidate], clock: Progress, tries:
 Cause = tuple[str, str]  # The obstacle, and its account
 
 
-def _shifted_input(request: _Request, clock: Progress) -> Cause | None:
+def _shifted_input(request: _Request, found: list[Candidate], clock: Progress) -> Cause | None:
     data = request.model.data
     if (equation := own_row_equation(data)) is None:
         return None
@@ -204,17 +204,17 @@ def _tight_limits(request: _Request, found: list[Candidate], clock: Progress) ->
 
 # %% ../../nbs/internals/design/automatic.ipynb #7cc67e40
 def _cause(request: _Request, found: list[Candidate], clock: Progress) -> Cause | None:
+    "A log under feedback always looks shifted, so there a poor log is the first suspect."
     clock.update(0.7, "looking for the obstacle")
-    with suppress(Error):
-        if cause := _shifted_input(request, clock):
-            return cause
-    with suppress(Error):
-        if cause := _poor_log(request, found, clock):
-            return cause
-    return _tight_limits(request, found, clock)
+    suspects = (_shifted_input, _poor_log) if request.model.acts_in_own_row else (_poor_log, _shifted_input)
+    for suspect in (*suspects, _tight_limits):
+        with suppress(Error):
+            if cause := suspect(request, found, clock):
+                return cause
+    return None
 
 
-def _no_set(found: list[Candidate], cause: Cause | None, stopped: str | None) -> Infeasible:
+def _no_set(found: list[Candidate], obstacle: str | None, account: str) -> Infeasible:
     best = min(found, key=lambda each: each.level, default=None)
     level = best.level if best is not None and 1 < best.level < np.inf else None
     sentences = ["No set was found, which does not prove that none exists."]
@@ -223,11 +223,55 @@ def _no_set(found: list[Candidate], cause: Cause | None, stopped: str | None) ->
             f"The best level was about {level:.3g}, with every={best.every} and memory={best.predictor.size}, and "
             "below 1 is needed."
         )
-    obstacle, account = cause or (None, f"The search was {stopped}; allow more time.")
     return Infeasible(" ".join([*sentences, account]), level, obstacle)
 
-# %% ../../nbs/internals/design/automatic.ipynb #5a9a6806
+# %% ../../nbs/internals/design/automatic.ipynb #98d09760
 Method = Callable[..., Result]
+_OF_THE_LOG = "hidden state", "data", "disturbance", "input limits", "facets", "search"  # Obstacles
+
+
+def _solved(request: _Request, problem: Problem, method: Method, clock: Progress) -> Result:
+    clock.update(0.9, "solving")
+    result = method(problem, time_limit=_time_left(clock), progress=False)
+    if request.model.acts_in_own_row:
+        result.notes.append("the input seems to act in its own row; if your logger wrote it so, use input_shift=1")
+    return result
+
+# %% ../../nbs/internals/design/automatic.ipynb #0c83626e
+def _other_choice(request: _Request, clock: Progress) -> Problem | None:
+    free = replace(request, every="auto", memory="auto", offset="auto")
+    with Progress("solve_log", False, _time_left(clock)) as own, suppress(Error):
+        return _solvable(free, _screened(free, own), own) if request.screens else None
+    return None
+
+
+def _as_chosen(request: _Request, every: int, memory: Memory, method: Method, clock: Progress) -> Result:
+    problem = request.problem(every, memory)
+    try:
+        return _solved(request, problem, method, clock)
+    except Infeasible as error:
+        if error.obstacle not in _OF_THE_LOG or (other := _other_choice(request, clock)) is None:
+            raise
+        assert other.data is not None and problem.estimate is not None
+        if (other.data.every, other.memory, other.offset) == (every, problem.memory, problem.offset):
+            raise
+        sentences = (
+            f"No set was found with every={every} and memory={problem.memory}.",
+            f"The best level reached was {error.level:.3g}, and below 1 is needed." if error.level else "",
+            problem.estimate.remark,
+            f"With every={other.data.every}, memory={other.memory} and offset={other.offset} there is a set; "
+            "solve_log (--auto) makes these choices for you.",
+        )
+        raise Infeasible(
+            " ".join(filter(None, sentences)), error.level, error.obstacle, error.proved, error.margin
+        ) from None
+
+# %% ../../nbs/internals/design/automatic.ipynb #40253e36
+_UNSCREENED = "joint_limits", "rate_limits", "operating_point"  # Only the method can tell if these are the obstacle
+_NO_CAUSE = (
+    "Neither a surer model nor wider limits gave a set. Check that the columns are the plant's inputs and outputs; "
+    "inspect_log looks for faults in the log."
+)
 
 
 def _checked_request(data: Data, every: Any, memory: Any, offset: Any, options: dict[str, Any]) -> _Request:
@@ -241,12 +285,26 @@ def _checked_request(data: Data, every: Any, memory: Any, offset: Any, options: 
     return _Request(LogModel(data), every, 0 if _is_auto(memory) and data.parameter_names else memory, offset, options)
 
 
-def _solved(request: _Request, problem: Problem, method: Method, clock: Progress) -> Result:
-    clock.update(0.9, "solving")
-    result = method(problem, time_limit=_time_left(clock), progress=False)
-    if request.model.acts_in_own_row:
-        result.notes.append("the input seems to act in its own row; if your logger wrote it so, use input_shift=1")
-    return result
+def _automatic(request: _Request, found: list[Candidate], method: Method, clock: Progress) -> Result:
+    "`found` is filled with the candidates, so that a search that is stopped can still report them."
+    data, (every, offset), memory = request.model.data, next(iter(request.offsets.items())), request.memory
+    if request.screens and "auto" in (request.every, memory):
+        check_growth(data, offset)
+        check_informative(data, offset)
+        request.model.check_excited()
+        found += _screened(request, clock)
+    if (problem := _solvable(request, found, clock)) is not None:
+        return _solved(request, problem, method, clock)
+    if not found:
+        return _as_chosen(request, every, memory, method, clock)
+    best = ranked(found, request.service)[0]
+    if len(request.offsets) > 1:
+        if cause := _cause(request, found, clock):
+            raise _no_set(found, *cause)
+        if not any(request.options.get(name) is not None for name in _UNSCREENED):
+            request.problem(best.every, best.predictor.size)  # Raises if it is the limits that cannot be used
+            raise _no_set(found, "search", _NO_CAUSE)
+    return _as_chosen(request, best.every, best.predictor.size, method, clock)
 
 # %% ../../nbs/internals/design/automatic.ipynb #36305443
 def choose_and_solve(
@@ -269,20 +327,7 @@ def choose_and_solve(
     request = _checked_request(data, every, memory, offset, options | {"disturbance": disturbance, "margin": margin})
     found: list[Candidate] = []
     with Progress("solve_log", progress, time_limit) as clock:
-        rate, size = next(iter(request.offsets)), request.memory
-        if request.screens and (_is_auto(every) or _is_auto(memory)):
-            check_growth(data, request.offsets[rate])
-            check_informative(data, request.offsets[rate])
-            request.model.check_excited()
-            found = _screened(request, clock)
-        if (problem := _solvable(request, found, clock)) is not None:
-            return _solved(request, problem, method, clock)
-        if found:
-            best = ranked(found, request.service)[0]
-            rate, size = best.every, best.predictor.size
-            if len(request.offsets) > 1 and best.level > 1 and (cause := _cause(request, found, clock)):
-                raise _no_set(found, cause, None)
-        return _solved(request, request.problem(rate, size), method, clock)
+        return _automatic(request, found, method, clock)
     if clock.stopped == "interrupted":
         raise KeyboardInterrupt
-    raise _no_set(found, None, clock.stopped)
+    raise _no_set(found, None, f"The search was {clock.stopped}; allow more time.")

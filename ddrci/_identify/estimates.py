@@ -185,6 +185,7 @@ def service_ends(data: Data, limits: Array | None = None) -> Array:
 # %% ../../nbs/internals/identify/estimates.ipynb #d0d3ebfa
 _LAGS = 20  # Allows a memory with poles up to 0.82; a slower one calls for a longer step
 _CHANCE = 1.0  # Standard deviations, above its mean, of the leak that noise alone would show
+_RARE = 3.5  # Standard deviations; larger errors are too rare to come many in a row
 _LEAST_NEWS = 0.03  # Of an input's size; a smoother input shows no leak that could be told from chance
 
 
@@ -214,10 +215,9 @@ class Steps:
             T, q = _counts(data, self.offset)
             if memory is not None and 2 * q + _SPARE_SAMPLES > T:
                 return
-            box, change = confidence_box(data, fit), np.zeros((q, data.n))
-            if memory is not None:
-                change = self.for_service(fit.Q, fit.residuals, kept)
-                box = ConfidenceBox(box.center + change.T / 2 @ box.R, box.R, box.widths + np.abs(change.T) / 2)
+            center, R, widths = confidence_box(data, fit)
+            change = self.for_service(fit.Q, fit.residuals, kept)
+            box = ConfidenceBox(center + change.T / 2 @ R, R, widths + np.abs(change.T) / 2)
             residuals = fit.residuals - fit.Q @ change
             errors = np.abs(residuals).max(axis=0), self.leak(residuals, kept), self._effect(), excess
             risk, margin = float(betaincinv(q + 1, T - q, _CONFIDENCE)), margin_for_length(data, self.offset)
@@ -234,7 +234,8 @@ class Steps:
         "The change to a fit on the whitened regressors `Q` that gives more weight to errors that follow the inputs."
         of_Q, of_errors = (self._by_news(each, kept).reshape(-1, each.shape[1]) for each in (Q, errors))
         extra = INPUT_WEIGHT**2 - 1
-        return np.linalg.solve(np.eye(Q.shape[1]) + extra * of_Q.T @ of_Q, extra * of_Q.T @ of_errors)
+        change = np.linalg.solve(np.eye(Q.shape[1]) + extra * of_Q.T @ of_Q, extra * of_Q.T @ of_errors)
+        return change * self.leak(errors, kept).any(axis=1)
 
     def leak(self, errors: Array, kept: Array) -> Array:
         "For each column of `errors`, its response to a swing of each input."
@@ -261,8 +262,10 @@ class Steps:
         if self.every == 1 or self.model.fit.needs_lags:
             return np.zeros(logged.n)
         fit = least_squares(logged, self.offset)
+        worst = np.abs(fit.residuals).max(axis=0)
+        common = worst * (worst <= _RARE * fit.residuals.std(axis=0))
         reach = sum(np.abs(np.linalg.matrix_power(fit.model[:, : logged.n], j)) for j in range(self.every))
-        return np.asarray(reach @ np.abs(fit.residuals).max(axis=0) * margin_for_length(logged, self.offset))
+        return np.asarray(reach @ common * margin_for_length(logged, self.offset))
 
 # %% ../../nbs/internals/identify/estimates.ipynb #f015a9df
 Memory = int | Literal["auto"]

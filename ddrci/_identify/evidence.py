@@ -85,8 +85,7 @@ def _inside(steps: Steps, predictor: Predictor, ends: Array) -> Inside:
     fit = least_squares(data, steps.offset)
     outputs = np.concatenate([steps.inside[kept], data.X_plus.T[:, None]], axis=1).reshape(data.T, -1)
     models = np.linalg.lstsq(fit.Q, outputs, rcond=None)[0]
-    if predictor.memory is not None:
-        models = models + steps.for_service(fit.Q, outputs - fit.Q @ models, kept)
+    models = models + steps.for_service(fit.Q, outputs - fit.Q @ models, kept)
     residuals = outputs - fit.Q @ models
     worst = np.abs(residuals).max(axis=0)
     errors = np.hypot(worst, steps.leak(residuals, kept) @ (2 * swing)).reshape(-1, n)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import eig
 
 from .._common.arguments import Array
 from .arx import Arx
@@ -55,6 +56,17 @@ def _kalman_gain(A: Array, C: Array, every: int, innovations: Array) -> Array:
     covariance = riccati(np.linalg.matrix_power(A, every).T, C.T, pushes @ pushes.T, sensors)[0]
     return covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + sensors)
 
+# %% ../../nbs/internals/identify/held_log.ipynb #debb35f5
+_TONE_ANGLE = np.pi / 4  # Per sample
+_TONE_RADIUS = 1.01
+
+
+def _without_growing_tones(A: Array) -> Array:
+    poles, left, right = eig(A, left=True)
+    tones = (np.abs(np.angle(poles)) > _TONE_ANGLE) & (np.abs(poles) > 1) & (np.abs(poles) < _TONE_RADIUS)
+    left, right = left[:, tones].conj().T, right[:, tones]
+    return np.asarray(A - (right * poles[tones] * (1 - 1 / _TONE_RADIUS) @ np.linalg.solve(left @ right, left)).real)
+
 # %% ../../nbs/internals/identify/held_log.ipynb #7e9ac5bf
 def _stacks(values: Array, every: int) -> Array:
     "A view whose entry t holds rows t to t + `every` - 1, by channel. Zeros follow the last row."
@@ -64,6 +76,7 @@ def _stacks(values: Array, every: int) -> Array:
 def _differences(unit: Data, model: Arx, every: int, noise: Array | None, instants: Array) -> tuple[Array, Array]:
     "For the step from each sample: the held input, and ỹ - y at the `instants` and at its end."
     (A, B, C), n, m = model.state_space(), unit.n, unit.m
+    A = _without_growing_tones(A)
     impulses, Phi = _impulses(A, B, every), np.linalg.matrix_power(A, every)
     Gamma = impulses[::-1].transpose(1, 2, 0).reshape(len(A), m * every)
     H = impulses.sum(axis=0)
