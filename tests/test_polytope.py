@@ -198,3 +198,9 @@ def test_rows_that_nearly_repeat_leave_the_volume_exact(n, noise):
         rows = np.tile(np.vstack([np.eye(n), -np.eye(n)]), (copies, 1))
         cube = Polytope(rows + np.random.default_rng(seed).normal(0, noise, rows.shape), np.ones(len(rows)))
         assert cube.volume == pytest.approx(2**n, rel=1e-8) and not cube.volume_is_estimate
+
+
+def test_a_segment_in_a_coordinate_plane_is_not_empty():
+    equalities = np.array([[0, 0, 1, 0], [2, -2, -2, -4]])
+    planes = Polytope(np.vstack([equalities, -equalities])[:, :3], [0, -4, 0, 4])
+    assert (planes & Polytope.box([-1, -1, -1], [0, 3, 2])).bounds == pytest.approx(np.array([[-1, 1, 0], [0, 2, 0]]))

@@ -272,8 +272,10 @@ class OuterBound:
 
     def drawn_in(self, margin: float) -> OuterBound:
         "A copy whose polytope and input limits are smaller by the share `margin`."
-        inner, (A, b) = copy(self), self.facets
-        inner.region = _with_interior(A, b - margin * (b - A @ self.region.frame.center), self.region.frame)
+        inner, (A, b), (center, axes, G) = copy(self), self.region.rows, self.region.frame
+        inner.region = Geometry(A, b - margin * (b - A @ center))
+        inner.region.ends, inner.region.shape = None, Frame(center, (1 - margin) * axes, G)
+        inner.region.corners = self.region.corners  # In its own frame it is the same polytope
         inner.rounds = 0
         inner.inputs = Polytope(self.inputs.A, (1 - margin) * self.inputs.b)
         inner._last_inputs = (1 - margin) * self._last_inputs

@@ -27,7 +27,7 @@ _TOUCHING = 1e-8  # A row that comes this near is kept. The slabs have half-widt
 
 
 def _sieve(G: Array, h: Array, radius: float) -> Array:
-    "Indices of the rows of G δ ≤ h that cut a box around the cell."
+    "Indices of the rows of G δ ≤ h that cut a box around the polytope."
     axes, rows = np.eye(G.shape[1]), np.arange(len(G))
     stride = len(G) // _FIRST_SAMPLE
     while stride:
@@ -45,12 +45,12 @@ def _by_slack(G: Array, slack: Array) -> tuple[Array, Array]:
     return G / scale[:, None], slack / scale
 
 # %% ../../nbs/internals/geometry/coefficients.ipynb #dbc83908
-_THINNEST = 2e-10  # A cell with less depth than this is left to LPs alone
+_THINNEST = 2e-10  # A polytope with less depth than this is left to LPs alone
 _PRUNING_BUDGET = 2e9  # Multiplications; past this, keeping spare rows is cheaper than finding them
 
 
 def _binding(G: Array, h: Array, inside: Array, radius: float) -> Array:
-    "Indices of the rows that touch the cell."
+    "Indices of the rows that touch the polytope."
     size, slack = G.shape[1], h - G @ inside
     is_hull_quicker = size <= 5 or (size == 6 and len(G) >= 3000)
     if slack.min() > _THINNEST and is_hull_quicker:

@@ -206,8 +206,8 @@ class Combination(Geometry):
         "The facets, and then each equality as two rows."
         _, inverse, constant = self.directions
         A = _tidy(np.vstack([self._local_normals() @ inverse, constant, -constant]), np.ptp(self.bounds, axis=0))
-        if self._is_traced_by_rays:
-            reach = A @ self.shift + sum(furthest_by_lps(term.frame, A)[0] for term in self.terms)
+        if self._is_traced_by_rays:  # Listed vertices, and the LPs' safe bounds, are both too rough here
+            reach = (A * (self.shift + sum(furthest_by_lps(term.frame, A)[1] for term in self.terms))).sum(axis=1)
         else:
             reach = self.extent(A)
         return A, _outward(A, reach, self.bounds) + 0.0

@@ -196,6 +196,7 @@ def _onto_rows(A: Array, b: Array, point: Array) -> tuple[Array, Array]:
     G, rows, columns = equilibrated(A)
     along, fixed = _free_directions(G)
     inverse, point = np.linalg.pinv(G[:, fixed], rcond=0), point.copy()
+    inverse[np.abs(inverse) < 8 * EPSILON * np.abs(inverse).max(initial=0)] = 0  # So that an exact zero stays exact
     for _ in range(3):  # Each pass removes the rounding of the one before
         moved = point[fixed] + inverse @ (slack(A, b, point) / rows) / columns[fixed]
         point[fixed] = np.where(np.abs(moved) > 1e-9 * np.abs(point[fixed]), moved, 0.0)

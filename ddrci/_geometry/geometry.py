@@ -46,6 +46,8 @@ def _box_frame(A: Array, b: Array, box: Array) -> Frame:
 # %% ../../nbs/internals/geometry/geometry.ipynb #118bfecf
 def furthest_by_lps(frame: Frame, directions: Array) -> tuple[Array, Array]:
     "An upper bound on d·x for each row d, and the point that gives it."
+    if not frame.axes.size:
+        return directions @ frame.center, np.tile(frame.center, (len(directions), 1))
     reach, y = maximize_each(directions @ frame.axes, frame.G, np.ones(len(frame.G)), frame.radius)
     return directions @ frame.center + reach, frame.center + y @ frame.axes.T
 

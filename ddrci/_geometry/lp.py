@@ -23,7 +23,12 @@ __all__ = ['FEASIBLE', 'solve_lp', 'WarmLP', 'nonnegative_fit', 'Bases', 'dual_s
            'EmptyPolytope', 'dual_solutions', 'maximize_each']
 
 # %% ../../nbs/internals/geometry/lp.ipynb #5f9e5aac
-_OPTIONS = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "simplex_iteration_limit": 10**6}
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "presolve": "off",
+    "small_matrix_value": 1e-12,
+    "simplex_iteration_limit": 10**6,
+}
 _solvers = threading.local()
 
 
@@ -83,7 +88,11 @@ def solve_lp(
     raise SolverFailure(f"An LP ended with '{solver.modelStatusToString(status)}'. Check the scale of the data.")
 
 # %% ../../nbs/internals/geometry/lp.ipynb #2a9719c4
-_WARM_OPTIONS = {"simplex_strategy": 4, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_WARM_OPTIONS: dict[str, Any] = {
+    "simplex_strategy": 4,
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+}
 
 
 class WarmLP:

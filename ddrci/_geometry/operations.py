@@ -222,7 +222,8 @@ def _holds_by_lp(S: Combination, points: Array, tolerance: float) -> Array:
     axes, inverse, constant = S.directions
     spokes = points - S.gauge.center
     is_in_span = (np.abs(spokes @ constant.T) <= rounding_of_rows(constant, S.inside, axes)).all(axis=1)
-    return is_in_span & (S.gauge(spokes @ inverse.T)[0] <= 1 + tolerance) if len(inverse) else is_in_span
+    gauges = S.gauge(spokes @ inverse.T)[0] if len(inverse) else np.zeros(len(points))
+    return is_in_span & (gauges <= 1 + tolerance)
 
 
 def holds_points(S: Geometry, points: Array, tolerance: float) -> Array:

@@ -95,7 +95,7 @@ def _cut_predecessor(core: Core, region: Polytope, slack: float, max_facets: int
 
 def _check_pairs(core: Core, target: Target, pairs: Array) -> None:
     levels = core.models.worst(pairs, target.F, floor=1 - target.extra) + target.extra
-    if not ((levels <= 1).all() and core.control_limits.contains(pairs, tolerance=0).all()):
+    if not ((levels <= 1).all() and np.all(core.control_limits.contains(pairs, tolerance=0))):
         raise SolverFailure("Rounding kept a controllable set from passing its check. Widen the target a little.")
 
 # %% ../../nbs/beyond/controllable_set.ipynb #1af69b35
