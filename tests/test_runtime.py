@@ -170,7 +170,7 @@ def test_a_plant_without_inputs_is_refused_by_name():
 def test_safe_pairs_are_safe_and_hold_the_law(kind, listed, monkeypatch):
     result = loop(kind).result
     if not listed:
-        monkeypatch.setattr("ddrci._filter.pairs._MOST_DIMENSIONS", 0)
+        monkeypatch.setattr("ddrci._filter.pairs.MAX_VERTEX_STATES", 0)
     pairs, corners = safe_pairs(result), result.set.vertices
     assert pairs.contains(np.c_[corners, result.control(corners)], tolerance=1e-8).all()
     x, u = np.hsplit(pairs.vertices[:: 1 + len(pairs.vertices) // 300], [result.problem.n])
@@ -222,7 +222,7 @@ def test_replay_of_a_thinned_result():
     assert len(replay.misses) == 298 and 0.5 < replay.worst <= 1
     assert np.array_equal(Replay(result, thin(other, 2)[0]).misses, replay.misses)
     wrong = {
-        "sample time of 0.4": other.replace(sample_time=0.4),
+        "sample time of 0.4": true.log(np.array([[-0.4, -1]]), 300, sample_time=0.4),
         "same columns": plant("two_masses").experiment(),
         "parameters": other.replace(parameters=other.U, parameter_names=("load",)),
         "must be a Data": "other.csv",

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._common.activity import Activity, working
 from .._common.arguments import Array
+from .._common.capacity import MAX_VERTEX_STATES
 from .._files.certified import Certified
 from .conditions import Conditions
 from .envelope import Envelope
@@ -141,14 +142,13 @@ def _around_the_law(conditions: Conditions, K: Array) -> Array:
     return np.vstack(rows)
 
 # %% ../../nbs/internals/filter/pairs.ipynb #4e5de93c
-_MOST_DIMENSIONS = 4  # Beyond this, the vertices multiply too fast
 _LAST_RESORT = 10  # Budgets for a vertex law
 
 
 def _safe_planes(conditions: Conditions, activity: Activity) -> Array:
     if not conditions.models.cells:
         return _central_planes(conditions)
-    K, is_small = conditions.certified.K, len(conditions.origin) <= _MOST_DIMENSIONS
+    K, is_small = conditions.certified.K, len(conditions.origin) <= MAX_VERTEX_STATES
     budget = _LAST_RESORT * _BUDGET if K is None else _BUDGET
     with suppress(SolverFailure):
         if is_small and (planes := _listed(conditions, budget, activity)) is not None:
