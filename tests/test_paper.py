@@ -167,6 +167,7 @@ KINDS = {
     "no disturbance on x1": lambda: Problem(log(mix=np.diag([0, 1])), [2, 2], [2], [0, 0.1]),
     "no disturbance": lambda: Problem(log(mix=np.zeros((2, 2))), [2, 2], [2], [0, 0]),
     "disturbance on a slant": lambda: Problem(log(mix=[[1, 0], [0.5, 0]]), [2, 2], [2], SEGMENT),
+    "parallelogram": lambda: Problem(LOG, [2, 2], [2], ddrci.template_set([[8, 1], [1, 8]])),
     "operating point": lambda: Problem(LOG, [2, 2], [2], [0.1, 0.1], operating_point=([0.5, 0], [0])),
     "offset": lambda: Problem(log(c=OFFSET), [[1, 5], [-2, 2]], [[-2, 3]], [0.1, 0.1], offset=True),
     "two inputs": lambda: Problem(log(B=np.eye(2)), [2, 2], [2, 1], [0.1, 0.1]),
@@ -281,6 +282,11 @@ def test_a_template_out_of_proportion_to_the_limits(limits, template, note):
     result = algorithm1(Problem(LOG, limits, [2], [0.1, 0.1]), template)
     check(result, template)
     assert result.volume > 7.5 and result.notes[0].endswith(f"scaled by {note}")
+
+
+@pytest.mark.parametrize("limits", [[None, 2], [None, None], [[-2, None], [-2, 2]]])
+def test_open_limits_cost_no_volume(limits):
+    assert algorithm1(Problem(LOG, limits, [2], [0.1, 0.1]), P).volume > 7.87  # What limits of 2 give
 
 
 def test_algorithm2_starts_where_algorithm1_cannot():

@@ -55,14 +55,15 @@ class Prepared:
 
     def unscaled(self, W: Array, N: Array, method: str) -> Result:
         "The set (9) and the gain (18), in the user's units. Raises unless they pass the certificate."
-        scaling, W = self.problem.scaling, self.state_unit[:, None] * W
-        region = scaling.unscaled_set(template_set(self.P).transformed(W))
-        K = scaling.unscaled_gain(np.linalg.solve(W.T, N[: self.problem.m].T).T)
-        W = scaling.state[:, None] * W / self.theta_unit
-        return Result(self.problem, region, K, method=method, W=W, P=self.template, notes=self.notes)
+        scaling, (x, _) = self.problem.scaling, self.problem.operating_point
+        W = (scaling.state * self.state_unit)[:, None] * W
+        region = template_set(self.P).transformed(W, x)
+        K = scaling.input[:, None] * np.linalg.solve(W.T, N[: self.problem.m].T).T
+        return Result(self.problem, region, K, method=method, W=W / self.theta_unit, P=self.template, notes=self.notes)
 
-# %% ../../nbs/04e_conditioning.ipynb #c387cca4
+# %% ../../nbs/04e_conditioning.ipynb #38935f97
 _OUT_OF_PROPORTION = 0.1001  # A tenth, and a little more so that rounding does not decide the case of exactly ten times
+_NEAR_STEPS = 100
 _MOST_VERTICES = 20_000  # Quick to list, and already far more than an SDP can take
 _TOO_LARGE = "This problem is too large for the SDP methods"
 
@@ -72,7 +73,8 @@ def _scaled(problem: Problem, template: Array, theta_unit: Array, state_unit: Ar
     P = one_of_each_pair(shape.reduced().A)
     H = problem.scaled.state_limits.A * state_unit
     G = problem.scaled.control_limits.A @ _to_scaled(problem, state_unit)[:-1, :-1]
-    if problem.data is not None and (kept := _samples_kept(problem)) < problem.data.T:
+    kept = max((len(errors) for _, _, errors in problem.models.slabs if errors.any()), default=0)  # A box has none
+    if problem.data is not None and 0 < kept < problem.data.T:
         notes = (*notes, f"the LMIs use the {kept} of {problem.data.T:,} samples that bound the model set")
     return Prepared(problem, template, theta_unit, state_unit, P, shape.vertices, P, H, G, notes)
 
@@ -82,26 +84,15 @@ def _to_scaled(problem: Problem, state_unit: Array) -> Array:
     return block_diag(np.diag(state_unit), np.eye(problem.m, max(problem.m, 1)), 1)
 
 
-def _samples_kept(problem: Problem) -> int:
-    return max(len(r) for _, _, r in _slabs_of(problem))
-
-
-def _slabs_of(problem):
-    from ddrci._identify.identification import disturbance_slabs, rounding_allowance
-    from ddrci._identify.regression import all_regressors, least_squares
-
-    if problem.data is None:
-        return ()
-    if getattr(problem.models, "slabs", ()):
-        return problem.models.slabs
-    data, models = problem.data, problem.identified
-    s = disturbance_slabs(data, problem.statement.disturbance, problem.offset, problem.scaling.state[: data.n])
-    w = s.half + rounding_allowance(data, least_squares(data, problem.offset), s.D, s.half, s.scale)
-    kept = models.samples if data.T > 50 else np.arange(data.T)
-    z = all_regressors(data)
-    e = (data.X_plus.T - z @ models.center.T) @ s.D.T - s.middle
-    rows = zip(s.D @ models.E, e[kept].T, w[kept].T, strict=True)
-    return [(a, z[kept] @ models.R.T / h[:, None], r / h) for a, r, h in rows]
+def _near_units(problem: Problem) -> Array:
+    "In half-widths of the limits: 1 for each state, or some steps of its travel if it has only a far stand-in limit."
+    n, coupling = problem.n, np.abs(problem.scaled.model)[:, : problem.n + problem.m]
+    is_open = problem.working_limits.stand_ins[:, :n].any(axis=0)
+    drive = np.abs(problem.disturbance.bounds).max(axis=0) / problem.scaling.state
+    travel = np.zeros(n)
+    for _ in range(n):
+        travel = coupling @ np.r_[np.where(is_open, travel, 1), np.ones(problem.m)] + drive
+    return np.where(is_open & (travel > 0) & (travel < _NEAR_STEPS**-2), _NEAR_STEPS * travel, 1)
 
 # %% ../../nbs/04e_conditioning.ipynb #44a81f5f
 def prepare(problem: Problem, P: ArrayLike) -> list[Prepared]:
@@ -114,14 +105,15 @@ def prepare(problem: Problem, P: ArrayLike) -> list[Prepared]:
             "Use fewer rows, or ddrci.solve."
         )
     extent = template_set(P).bounds[1]
-    shares = extent / problem.scaling.state
+    near = _near_units(problem)
+    shares = extent / (near * problem.scaling.state)
     proportions = shares / shares.max()
     has_stand_ins = problem.working_limits.stand_ins[:, :n].all(axis=0).any()
     if proportions.min() >= _OUT_OF_PROPORTION and not has_stand_ins:
-        return [_scaled(problem, P, problem.scaling.state * shares.max(), np.ones(n))]
+        return [_scaled(problem, P, near * problem.scaling.state * shares.max(), near)]
     why = "a state has only stand-in limits" if has_stand_ins else "P is out of proportion to the state limits"
-    by_limits = _scaled(problem, P, extent, np.ones(n), f"{why}; the states were scaled by the limits")
-    by_P = _scaled(problem, P, extent, proportions, f"{why}; the states were scaled by P")
+    by_limits = _scaled(problem, P, extent, near, f"{why}; the states were scaled by the limits")
+    by_P = _scaled(problem, P, extent, near * proportions, f"{why}; the states were scaled by P")
     return [by_P, by_limits] if has_stand_ins else [by_limits, by_P]
 
 # %% ../../nbs/04e_conditioning.ipynb #90e516e8
@@ -189,10 +181,13 @@ class _Disturbance(NamedTuple):
 
 def _disturbance(given: Prepared) -> _Disturbance:
     n, measured = given.problem.n, given.problem.measured
-    D, middle, half = as_slabs(given.problem.scaled.disturbance, given.state_unit)
+    unit = given.problem.scaling.state * given.state_unit
+    D, middle, half = as_slabs(given.problem.disturbance, unit)
+    lengths = np.linalg.norm(D * unit, axis=1)
+    D, middle, half = D * unit / lengths[:, None], middle / lengths, half / lengths
     acts = np.abs(D[:, :measured]).max(axis=1) > _THINNEST  # The other states have no disturbance
     half = _widened(half[acts])
-    D, middle = (D * given.state_unit)[acts] / half[:, None], middle[acts] / half
+    D, middle = D[acts] / half[:, None], middle[acts] / half
     Q, R = np.linalg.qr(D[:, :measured])
     axes = np.eye(n, measured) @ np.linalg.inv(R)
     skew = middle - Q @ Q.T @ middle
@@ -246,7 +241,7 @@ def _model_slabs(given: Prepared, known: int, after: int) -> tuple[list[tuple[Ar
     lengths = np.linalg.norm(E, axis=0)
     axes = E * _widened(lengths) / lengths
     inverse = np.linalg.pinv(axes)
-    return [_slabs(a @ inverse, Q, r, known, after) for a, Q, r in _slabs_of(given.problem)], axes
+    return [_slabs(a @ inverse, Q, r, known, after) for a, Q, r in models.slabs], axes
 
 
 def _case(theta: Array, center: Array, R: Array, axes: Array) -> Case:
@@ -280,10 +275,10 @@ def uncertainty(given: Prepared) -> tuple[Array, Array, Array, list[Case]]:
 # %% ../../nbs/04e_conditioning.ipynb #5c24028f
 def known_cases(given: Prepared) -> list[tuple[Array, Array, Array]]:
     "A, B and w for each vertex system and each vertex of the disturbance set. An offset is part of w."
-    disturbance, n = given.problem.scaled.disturbance, given.problem.n
+    disturbance, n = given.problem.disturbance, given.problem.n
     if not disturbance.geometry.listable():
         raise InvalidInput(f"{_TOO_LARGE}: the disturbance set has too many vertices to list. Use ddrci.solve.")
-    corners, systems = disturbance.vertices / given.state_unit, _systems(given)
+    corners, systems = disturbance.vertices / (given.problem.scaling.state * given.state_unit), _systems(given)
     if _is_mirrored(systems, _disturbance(given)):
         slanted = np.cos(1 + np.arange(n))  # A direction along which no corner but the origin is at zero
         corners = corners[corners @ slanted > -_LEAST_WIDTH]

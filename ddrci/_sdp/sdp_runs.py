@@ -18,7 +18,7 @@ import numpy as np
 from .._common.arguments import Array
 from .._common.progress import Progress, ProgressOption
 from .preparation import Prepared, inverse_root
-from .solvers import choose_solver, run_solver
+from .solvers import SparseProblem, choose_solver, run_solver
 from ..errors import Error, Infeasible, SolverFailure
 from ..result import Result
 
@@ -71,7 +71,7 @@ def _solution(given: Prepared, sdp: Sdp, accurate: bool) -> Solution:
 
 def _largest_volume(sdp: Sdp) -> cp.Problem:
     lmis = [lmi >> 0 for facet in sdp.facets for lmi in facet.lmis]
-    return cp.Problem(cp.Maximize(sdp.size), [sdp.bound, *(use <= 1 for use in sdp.uses), *lmis])
+    return SparseProblem(cp.Maximize(sdp.size), [sdp.bound, *(use <= 1 for use in sdp.uses), *lmis])
 
 # %% ../../nbs/internals/sdp/sdp_runs.ipynb #01488db0
 _SLACK_FLOOR = -0.05  # Any negative slack answers the question, and a floor keeps the SDP bounded
@@ -91,7 +91,7 @@ def _least_slack(sdp: Sdp, slack: cp.Variable, one: cp.Variable, pinned: bool) -
         first = np.eye(last.shape[0])[0]
         constraints += [lmi >> 0 for lmi in (*others, last + slack * np.outer(first, first))]
         constraints += [facet.phi == 1] if pinned else []
-    return cp.Problem(cp.Minimize(slack + _PRICE_OF_ONE * one), constraints)
+    return SparseProblem(cp.Minimize(slack + _PRICE_OF_ONE * one), constraints)
 
 
 def _in_true_proportions(solution: Solution, one: float) -> Solution:

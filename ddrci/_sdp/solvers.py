@@ -5,6 +5,8 @@
 # %% ../../nbs/internals/sdp/solvers.ipynb #2ebf74f5
 from __future__ import annotations
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
@@ -12,7 +14,7 @@ from .._common.threads import without_warnings
 from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0
-__all__ = ['choose_solver', 'run_solver']
+__all__ = ['choose_solver', 'SparseProblem', 'run_solver']
 
 # %% ../../nbs/internals/sdp/solvers.ipynb #74bdd35b
 def _mosek_lacks() -> str | None:
@@ -47,6 +49,22 @@ def choose_solver(solver: str | None) -> str:
                 f'solver={solver!r} is not an installed SDP solver. Use "CLARABEL" or "MOSEK", or leave it out.'
             ) from None
     return name
+
+# %% ../../nbs/internals/sdp/solvers.ipynb #ed926b41
+_ROUNDING = 1e-13  # Of the largest coefficient of the same unknown
+
+
+class SparseProblem(cp.Problem):
+    "A problem whose coefficients reach Clarabel without those that are only rounding."
+
+    def get_problem_data(self, solver: Any, *arguments: Any, **options: Any) -> Any:
+        data, *rest = super().get_problem_data(solver, *arguments, **options)
+        if solver == "CLARABEL":
+            A = data["A"] = data["A"].tocsc(copy=True)
+            largest = np.repeat(abs(A).max(axis=0).toarray(), np.diff(A.indptr))
+            A.data[np.abs(A.data) < _ROUNDING * largest] = 0
+            A.eliminate_zeros()
+        return data, *rest
 
 # %% ../../nbs/internals/sdp/solvers.ipynb #78bf5a47
 def run_solver(sdp: cp.Problem, solver: str) -> bool:
