@@ -5,9 +5,8 @@ import pytest
 from scipy.linalg import expm
 from scipy.optimize import linprog
 
-from ddrci import InvalidInput, Polytope, Problem, paper_example, plant, solve
+from ddrci import InvalidInput, Polytope, Problem, controllable_set, paper_example, plant, solve
 from ddrci._benchmark.geometry import _chain, _textbook_loop
-from ddrci.exact.controllable import controllable_set
 
 CART = [[1, 0.1], [0, 1]], [0.005, 0.1]
 
@@ -150,3 +149,14 @@ def test_twelve_states_need_no_facets():
 def test_what_cannot_be_done_is_refused(problem, target, steps, message):
     with pytest.raises(InvalidInput, match=message):
         controllable_set(problem, target, steps)
+
+
+def test_a_log_without_state_limits_has_the_sets_of_one_with_wide_limits():
+    wide, unlimited = (paper_example().replace(state_limits=limits) for limits in (100, None))
+    assert controllable_set(unlimited, 0.5, 3).volume == pytest.approx(controllable_set(wide, 0.5, 3).volume, rel=1e-3)
+
+
+def test_a_target_of_zero_is_the_origin():
+    assert controllable_set(Problem.from_model([[2]], [[1]], 5, 1, 0), 0, 2).bounds.ravel() == pytest.approx(
+        [-0.75, 0.75]
+    )

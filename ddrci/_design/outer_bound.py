@@ -186,7 +186,7 @@ def _choose_cuts(vertices: Array, best: Steering, accept: float, aim: float, mir
 
 # %% ../../nbs/internals/design/outer_bound.ipynb #8db400ec
 _NO_DEPTH = 1e-9  # In the frame of the polytope before the cuts
-_NO_WIDTH = 1e-12  # Of the limits
+_NO_WIDTH = 1e-20  # Of the limits, which may be far stand-ins
 
 
 class Vanished(Exception):
@@ -198,14 +198,13 @@ class Vanished(Exception):
 
 def _with_interior(A: Array, b: Array, old: Frame) -> Geometry:
     "The set of these rows, which lies within the polytope `old`, unless it has vanished."
-    rows = np.column_stack([A @ old.axes, b - A @ old.center])
-    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    inside, depth = old.center, rows[:, -1].min()
-    if depth < 0.1:
+    frame, depth = centered_frame(A, b, old.center), 0.0
+    if frame is None:  # The old centre has gone
+        rows = np.column_stack([A @ old.axes, b - A @ old.center])
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         goal = np.eye(rows.shape[1])[-1:]
         (depth,), (point,) = maximize_each(goal, np.c_[rows[:, :-1], np.ones(len(rows))], rows[:, -1], old.radius)
-        inside = old.center + old.axes @ point[:-1]
-    frame = centered_frame(A, b, inside) if depth > _NO_DEPTH else None
+        frame = centered_frame(A, b, old.center + old.axes @ point[:-1]) if depth > _NO_DEPTH else None
     if frame is None or np.linalg.norm(frame.axes, -2) < _NO_WIDTH:
         raise Vanished(empty=bool(depth < -_NO_DEPTH))
     region = Geometry(A, b)

@@ -17,7 +17,7 @@ from .._common.capacity import MAX_VERTEX_STATES
 from .._common.progress import Progress
 from .._design.outer_bound import OuterBound, Target, Vanished, is_still, touched_stand_ins
 from .._problem.candidates import check_problem
-from .._problem.limits import as_limits
+from .._problem.limits import as_limits, as_set
 from .._problem.lowering import Core
 from ..errors import InvalidInput, SolverFailure
 from ..polytope import Polytope
@@ -74,11 +74,17 @@ def _shadow_of_trajectories(problem: Problem, target: Polytope, steps: int) -> P
 # %% ../../nbs/beyond/controllable_set.ipynb #1ea25f95
 _MARGIN = 1e-9  # On the level
 _MAX_ROUNDS = 200  # Of cuts, for one step; about ten are usual
+_FAR = 1e5  # Times the reach of the target. Cutting down from further out would lose the digits
+
+
+def _far_box(region: Polytope) -> Polytope:
+    reach = np.minimum(_FAR * np.abs(region.bounds).max(axis=0), 4)  # The scaled limits end within 2
+    return Polytope.box(-reach, reach)
 
 
 def _cut_predecessor(core: Core, region: Polytope, slack: float, max_facets: int) -> Polytope | None:
     "Within the predecessor, in a scaled problem; `None` if that takes too many facets. Raises `Vanished`."
-    start, target = core.state_limits, Target(core, region.geometry)
+    start, target = core.state_limits & _far_box(region), Target(core, region.geometry)
     if (still := is_still(core, region.A / region.geometry.depths.clip(1e-300)[:, None])).any():
         start &= Polytope(region.A[still], region.b[still])
     carving = OuterBound(core, start.geometry, Progress("controllable_set", False)).drawn_in(_MARGIN / 4)
@@ -110,6 +116,7 @@ def _by_cuts(problem: Problem, target: Polytope, steps: range, max_facets: int) 
         raise InvalidInput("The target is flat, and an uncertain plant cannot be steered so exactly. Widen it.")
     (origin, unit, _), limits = problem.scaling, problem.scaled.state_limits
     region, slack, notes = (target - origin).transformed(np.diag(1 / unit)) & limits, _FIRST_SLACK, []
+    is_cut_off = np.False_
     try:
         for step in steps:
             if not region.geometry.solid:
@@ -119,14 +126,15 @@ def _by_cuts(problem: Problem, target: Polytope, steps: range, max_facets: int) 
                     raise InvalidInput(
                         f"The set of step {step} needs more than {max_facets:,} facets. Raise max_facets."
                     )
+            is_cut_off |= np.isclose(earlier.bounds, _far_box(region).bounds, rtol=1e-6, atol=0).any()
             region = earlier
     except Vanished:
         region = Polytope(np.zeros((1, problem.n)), [-1])
     if slack > _FIRST_SLACK or problem.models.is_exact:
         share = f"{100 * slack:.2g}%"
         notes.append(f"to keep to max_facets={max_facets}, each step aims up to {share} inside the set before it")
-    if not region.is_empty and (names := touched_stand_ins(problem, region.bounds)):
-        notes.append(f"it is cut off at the stand-in limits on {', '.join(names)}")
+    if is_cut_off or (not region.is_empty and touched_stand_ins(problem, region.bounds)):
+        notes.append("it is cut off far out, where no limit bounds it")
     return problem.scaling.unscaled_set(region), notes
 
 # %% ../../nbs/beyond/controllable_set.ipynb #eb4bd7f7
@@ -138,7 +146,10 @@ def _as_target(problem: Problem, target: Any) -> Polytope:
     target = target.set if isinstance(target, Result) else target
     if not isinstance(target, Polytope):
         size = problem.n if isinstance(target, Sized) and len(target) == problem.n else problem.measured
-        target = as_limits(target, "target", problem.state_names[:size])
+        try:
+            target = as_limits(target, "target", problem.state_names[:size])
+        except InvalidInput:  # Limits need an interior, and a target does not
+            target = as_set(target, "target", size, flat=True, names=problem.state_names[:size])
     if target.dimension not in (problem.n, problem.measured):
         raise InvalidInput(f"target has {target.dimension} coordinates, but the problem has {problem.n} states.")
     return (target @ np.eye(target.dimension, problem.n)) & problem.state_limits
