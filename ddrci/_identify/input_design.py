@@ -221,6 +221,13 @@ def _rest(rig: _Rehearsal, moves: Polytope, alone: Array, steps: Array) -> tuple
     )
 
 # %% ../../nbs/internals/identify/input_design.ipynb #b4bd7450
+def _default_length(rig: _Rehearsal, rise: int) -> int:
+    "Many rise times, or fewer if the plant may drift through half of its room in that time."
+    samples = int(np.clip(round(_RISES * rise, -2), *_DEFAULT_SAMPLES))
+    kept = (rig.room(rig.left_alone(samples)) > rig.room(rig.start) / 2).all(axis=(1, 2))
+    return samples if kept.all() else max(int(kept.argmin()), min(rig.data.T, samples))
+
+
 def design_inputs(
     data: Data, state_limits: Polytope, input_limits: Polytope, samples: int | None, seed: int
 ) -> tuple[Array, Array, Array, Array]:
@@ -229,7 +236,7 @@ def design_inputs(
     rig = _Rehearsal(data, state_limits, input_limits)
     halves = np.ptp(rig.inputs, axis=0) / np.maximum(np.ptp(rig.outputs, axis=0), 1e-300)[:, None]
     rises = _rise_times(rig.steps(min(data.T, _DEFAULT_SAMPLES[1]))[:, 0] * halves)
-    samples = samples or int(np.clip(round(_RISES * int(rises.max()), -2), *_DEFAULT_SAMPLES))
+    samples = samples or _default_length(rig, int(rises.max()))
     followed = samples + _AFTER * rises.max()
     steps, moves = rig.steps(followed), input_limits & Polytope.box(*rig.inputs)
     rest, unforced = _rest(rig, moves, rig.left_alone(followed), steps)

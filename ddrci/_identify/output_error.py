@@ -214,8 +214,11 @@ def _best_and_rivals(record: _Record, output: Array) -> list[_Fit]:
     blocks = np.array([block.mean() for block in np.array_split(least, min(_BLOCKS, len(least)))])
     count = np.clip(_BLOCKS * np.var(least) / (np.var(blocks) + floor), _BLOCKS, len(least))
 
+    def further_integrators(fit: _Fit) -> int:
+        return max(0, int(np.count_nonzero(np.abs(_poles(fit.response.shape)) * record.length < 1)) - 1)
+
     def misfit(fit: _Fit) -> float:
-        return float(count * np.log(fit.size**2 + floor))
+        return float(count * np.log(fit.size**2 + floor) + _NEARLY_AS_WELL * further_integrators(fit))
 
     def criterion(fit: _Fit) -> float:
         return misfit(fit) + np.log(count) * (len(fit.response.shape) + fit.response.weights.size)
@@ -232,7 +235,8 @@ def _best_and_rivals(record: _Record, output: Array) -> list[_Fit]:
     drifting.at_rest = False
     rivals.append(drifting.solve(best.response.shape, best.response.delays, output))
     pull = best.response.gains * np.ptp(np.vstack(record.inputs), axis=0) ** 2
-    return [best, *(fit for fit in rivals if fit.response.gains @ pull > 0)]
+    most = further_integrators(best)
+    return [best, *(fit for fit in rivals if fit.response.gains @ pull > 0 and further_integrators(fit) <= most)]
 
 # %% ../../nbs/internals/identify/output_error.ipynb #76b9eecd
 class StandIn(NamedTuple):

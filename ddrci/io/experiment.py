@@ -44,7 +44,7 @@ def design_experiment(
     state_limits: Limits,  # As for `Problem`
     input_limits: Limits,  # Likewise; where one is open, the log's own range is used
     *,
-    samples: int | None = None,  # By default about sixty rise times, and from 1,000 to 20,000
+    samples: int | None = None,  # By default about sixty rise times: 1,000 to 20,000, or less if it may drift
     seed: int = 0,  # Another seed gives another signal, such as for a second run to verify with
     progress: ProgressOption = None,  # As for `solve`
 ) -> Experiment:
