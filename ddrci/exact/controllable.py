@@ -116,7 +116,7 @@ def _by_cuts(problem: Problem, target: Polytope, steps: range, max_facets: int) 
         raise InvalidInput("The target is flat, and an uncertain plant cannot be steered so exactly. Widen it.")
     (origin, unit, _), limits = problem.scaling, problem.scaled.state_limits
     region, slack, notes = (target - origin).transformed(np.diag(1 / unit)) & limits, _FIRST_SLACK, []
-    is_cut_off = np.False_
+    is_cut_off = False
     try:
         for step in steps:
             if not region.geometry.solid:
@@ -126,7 +126,7 @@ def _by_cuts(problem: Problem, target: Polytope, steps: range, max_facets: int) 
                     raise InvalidInput(
                         f"The set of step {step} needs more than {max_facets:,} facets. Raise max_facets."
                     )
-            is_cut_off |= np.isclose(earlier.bounds, _far_box(region).bounds, rtol=1e-6, atol=0).any()
+            is_cut_off |= bool(np.isclose(earlier.bounds, _far_box(region).bounds, rtol=1e-6, atol=0).any())
             region = earlier
     except Vanished:
         region = Polytope(np.zeros((1, problem.n)), [-1])
