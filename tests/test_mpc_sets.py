@@ -19,7 +19,7 @@ from ddrci import (
     set_for,
     smallest_set,
 )
-from ddrci._benchmark.changing_rigs import scaled_integrator
+from ddrci._benchmark.published_plants import mass_chain, scaled_integrator, unit_lqr
 
 A, B, K = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]]), np.array([[-0.3, -1.1]])
 BOTH = pytest.mark.parametrize("method", [set_for, smallest_set])
@@ -160,9 +160,16 @@ def test_stand_ins_take_nothing_from_a_gain(speed):
     assert result.volume == pytest.approx(exact, rel=1e-4)
 
 
-def test_a_state_that_no_limit_sees_is_named():
-    result = set_for(Problem.from_model(0.5 * np.eye(2), B, [1, None], None, [0.1, 0.1]), [0, 0])
-    assert "do not bound x2" in result.notes[0]
+def test_the_terminal_set_of_twenty_states_is_the_maximal_one():
+    """Along random rays, it ends where a simulation first breaks a limit."""
+    problem = mass_chain(10)
+    (A, B), gain = np.hsplit(problem.model, [20]), unit_lqr(problem)
+    result, rays = set_for(problem, gain), np.random.default_rng(0).normal(size=(20, 200))
+    x, use = rays, np.zeros(200)
+    for _ in range(300):
+        use = np.max([use, np.abs(x).max(axis=0) / 4, np.abs(gain @ x).max(axis=0) / 0.5], axis=0)
+        x = (A + B @ gain) @ x
+    assert (result.set.A @ rays / result.set.b[:, None]).max(axis=0) == pytest.approx(use, rel=1e-5)
 
 
 @BOTH

@@ -96,6 +96,70 @@ def test_no_input():
     assert "input limits" not in str(caught.value)
 
 
+def test_a_random_walk_is_proved_to_have_no_set():
+    with pytest.raises(Infeasible, match="No invariant set exists") as caught:
+        solve(Problem.from_model([[1.0]], None, [1e4], None, [1e-6]))
+    assert caught.value.obstacle == "plant"
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e14])
+def test_the_obstacle_does_not_depend_on_units(unit):
+    problem = Problem.from_model([[1, unit], [0, 1]], B, [2 * unit, 2], [2], [0.1 * unit, 0.1])
+    assert solve(problem).volume == pytest.approx(11.55 * unit, rel=1e-3, abs=0)
+    with pytest.raises(Infeasible, match="input limits are the obstacle"):
+        solve(problem.replace(input_limits=[0.05]))
+
+
+def test_too_many_states_are_refused_with_a_way_out():
+    with pytest.raises(ddrci.InvalidInput, match="up to 24 states.*set_for"):
+        solve(Problem.from_model(0.5 * np.eye(25), np.ones(25), 1, 1, 0))
+
+
+CART = Problem.from_model([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 2], [1], [0, 0.01])
+
+
+@pytest.mark.parametrize(
+    ("options", "start"),
+    [({}, [0.99, 0.06]), ({"max_facets": 8}, [-0.95, 1.6]), ({"P": ddrci.regular_template(6)}, [0.9, 0])],
+)
+def test_include_holds_a_state_that_the_largest_set_leaves_out(options, start):
+    assert not solve(CART, **options).set.contains(start)
+    result = solve(CART, include=[start, [0.5, 0]], **options)
+    assert result.set.contains([start, [0.5, 0]]).all()
+    assert_invariant(result, *np.hsplit(CART.model, [2]), [0, 0.01])
+
+
+@pytest.mark.parametrize("name", ["triple_integrator", "three_masses"])
+def test_include_from_a_log(name):
+    """The state is one that a gain far from the best is known to hold."""
+    rig = ddrci.plant(name)
+    problem = rig.problem()
+    other, best = ddrci.set_for(problem, rig.feedback).set, quick_set(problem).set
+    points = 0.98 * other.support_points(best.A)
+    start = points[(points @ best.A.T / best.b).max(axis=1).argmax()]
+    result = solve(problem, include=start)
+    assert result.set.contains(start) and not best.contains(start)
+    assert_invariant(result, rig.A, rig.B, rig.disturbance)
+
+
+def test_include_takes_a_state_on_a_limit_and_measured_states_alone():
+    assert solve(CART, include=[[1, -0.5]]).set.contains([1, -0.5])
+    assert solve(CART.replace(rate_limits=[0.5]), include=[[0.8, 0]]).set.contains([0.8, 0, 0])
+
+
+def test_include_says_which_state_was_missed_and_by_how_much():
+    with pytest.raises(Infeasible, match=r"include\[1\].*reaches \d+\.\d+%") as caught:
+        solve(CART, include=[[0, 0], [0.9, 1]])
+    assert caught.value.obstacle == "include" and not caught.value.proved
+    assert solve(CART, include=np.array([0.9, 1]) / caught.value.level / 1.01)
+    with pytest.raises(Infeasible, match=r"No set can hold include\[0\].*50.00%") as caught:
+        solve(CART, include=[[2, 0]])
+    assert caught.value.proved
+    for bad in ([[1, 2, 3]], [[np.nan, 0]], "x"):
+        with pytest.raises(ddrci.InvalidInput, match="include"):
+            solve(CART, include=bad)
+
+
 def test_the_published_plants_are_those_of_their_sources(shared):
     for name, problem in [("afti16", afti16()), ("quadrotor", quadrotor()), ("cart_pole", cart_pole().known())]:
         case = json.loads((shared / f"cases/known/{name}.json").read_text())

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
 
-from .published_plants import afti16, cart_pole, fast_cart, quadrotor, reach_at_rest
+from .published_plants import afti16, cart_pole, fast_cart, mass_chain, quadrotor, reach_at_rest
 from .timing import Row, row_apart, timed
 from ..data import Data
 from ..exact.largest import largest_set
@@ -28,9 +28,9 @@ def _size(results: list[Result], as_share: bool) -> str:
         areas = [result.volume for result in results]
         return f"area {median(areas):.2f} ({min(areas):.2f})"
     shares = [result.volume / result.problem.state_limits.volume for result in results]
-    smallest = f" ({min(shares):.3f})" if len(shares) > 1 else ""
+    smallest = f" ({min(shares):#.3g})" if len(shares) > 1 else ""
     estimated = ", estimated" if any(result.set.volume_is_estimate for result in results) else ""
-    return f"{median(shares):.3f}{smallest} of the box{estimated}"
+    return f"{median(shares):#.3g}{smallest} of the box{estimated}"
 
 # %% ../../nbs/internals/benchmark/bench_design.ipynb #c9f7c2b2
 def _logs_row(
@@ -71,6 +71,11 @@ def _slow_rows() -> Iterator[Row]:
     (seconds,), results = timed([lambda: solve(cart_pole().known(), progress=False)])
     yield Row("`solve`, cart-pole (4 states), known", seconds, _size(results, as_share=True))
     yield _logs_row("`solve`, cart-pole, 200 samples without noise", cart_pole(), solve, 1)
+    rolling = Problem.from_model([[1, 0.1], [0, 1]], [0.005, 0.1], [None, 1], [1], [0, 0.01])
+    (seconds,), (result,) = timed([lambda: solve(rolling, progress=False)])
+    yield Row(
+        "`solve`, a cart with no limit on its position", seconds, f"holds {reach_at_rest(result, 0):,.0f} m at rest"
+    )
     (seconds,), (result,) = timed([lambda: solve(afti16(), progress=False)])
     yield Row("`solve`, AFTI-16 (4 states), known", seconds, f"holds {reach_at_rest(result, 3):.0f}° of pitch at rest")
 
@@ -78,6 +83,11 @@ def _slow_rows() -> Iterator[Row]:
 def _quadrotor() -> str:
     result = solve(quadrotor(), time_limit=None, progress=False)
     return f"holds {min(reach_at_rest(result, 0), reach_at_rest(result, 1)):.2f} rad of roll or pitch at rest"
+
+
+def _chain(masses: int) -> str:
+    result = solve(mass_chain(masses), time_limit=None, progress=False)
+    return f"{len(result.set.b)} facets; {_size([result], as_share=True)}"
 
 
 def _from_log(name: str, T: int | None = None) -> str:
@@ -91,6 +101,7 @@ def rows() -> Iterator[Row]:
     yield row_apart("`solve`, five masses (10 states)", _from_log, "five_masses")
     yield row_apart("`solve`, six masses (12 states)", _from_log, "six_masses")
     yield row_apart("`solve`, quadrotor (12 states), known", _quadrotor)
+    yield row_apart("`solve`, a chain of 12 masses (24 states), known", _chain, 12)
     for T in (20, 100_000):
         peak = row_apart(f"`solve`, {T:,} samples, in a new process", _from_log, "double_integrator", T)
         yield peak._replace(seconds=None)

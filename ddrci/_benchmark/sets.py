@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .changing_rigs import changing_masses, scaled_integrator
+from .published_plants import changing_masses, mass_chain, scaled_integrator, unit_lqr
 from .timing import Row, row_apart, timed
 from ..exact.largest import largest_set
 from ..exact.set_for import set_for
@@ -57,6 +57,12 @@ def _mass_rows() -> Iterator[Row]:
     (seconds,), (result,) = timed([partial(set_for, rig.problem(), rig.feedback, progress=False)])
     yield Row("`set_for`, 4 states, from a log", seconds, f"{len(result.set.b)} facets; volume {result.volume:.5g}")
 
+# %% ../../nbs/internals/benchmark/bench_sets.ipynb #84b582f8
+def _terminal_set(masses: int) -> str:
+    problem = mass_chain(masses)
+    result = set_for(problem, unit_lqr(problem), time_limit=None, progress=False)
+    return f"{len(result.set.b)} facets"
+
 # %% ../../nbs/internals/benchmark/bench_sets.ipynb #7d18e4b4
 def _areas_row(method: Callable[..., Result], source: str, problems: list[Callable[[], Problem]]) -> Row:
     seconds, results = timed([partial(lambda build: method(build(), progress=False), build) for build in problems])
@@ -81,5 +87,7 @@ def rows() -> Iterator[Row]:
     "This page's part of the benchmark."
     yield from _classic_rows()
     yield from _mass_rows()
+    for masses in (10, 15, 30):
+        yield row_apart(f"`set_for`, a chain of {masses} masses ({2 * masses} states)", _terminal_set, masses)
     yield from _parameter_rows()
     yield row_apart("`solve`, 4 states and 2 parameters, a log of 400", _two_parameters)

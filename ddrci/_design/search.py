@@ -51,7 +51,7 @@ def _whole_limits(setting: Setting, incumbent: Incumbent, clock: Progress) -> bo
 # %% ../../nbs/internals/design/search.ipynb #ac3263bf
 MAX_COARSE_STATES = 6
 MAX_FACETS = {True: 500, False: 4000}  # With the vertices listed, and without
-_FINEST = (0.012, 0.012, 0.04, 0.06, 0.2)  # The first coarseness, by the number of states
+_FINEST = (0.012, 0.012, 0.04, 0.06, 0.11)  # The first coarseness, by the number of states
 _DEAR_POINT = 150  # Past this cost of a vertex, as with several parameters, even few states are too many
 _LUMPING_LOSS = 0.15  # Of the log of the volume; past this, vertices are worth their time
 
@@ -61,8 +61,12 @@ def _can_list(setting: Setting) -> bool:
 
 
 def _offer(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress, listed: bool) -> MaximalSet | None:
-    ladder = [_FINEST[min(setting.n, len(_FINEST)) - 1], 0.11, 0.2, 0.32] if listed else [0.02, 0.08, 0.25]
-    return affordable_set(setting, K, sorted(set(ladder)), incumbent, clock, MAX_FACETS[listed], listed)
+    if listed:
+        ladder = sorted({_FINEST[min(setting.n, len(_FINEST)) - 1], 0.11, 0.2, 0.32})
+    else:  # Only strides make these simpler, and only a slow pole allows strides
+        slowest = np.abs(1 - setting.poles(K)).min(initial=1)
+        ladder = [0.02, *(turn for turn in (0.08, 0.25) if turn > 3 * slowest or len(setting.models.members) > 1)]
+    return affordable_set(setting, K, ladder, incumbent, clock, MAX_FACETS[listed], listed)
 
 
 def _cost_of_spread(setting: Setting, found: MaximalSet, clock: Progress) -> float:
@@ -70,7 +74,7 @@ def _cost_of_spread(setting: Setting, found: MaximalSet, clock: Progress) -> flo
     if setting.models.is_exact:
         return 0
     ideal = _offer(setting.lumped(), found.design.K, Incumbent(), clock, found.listed)
-    return np.inf if ideal is None else ideal.merit - found.merit
+    return np.inf if ideal is None else ideal.design.log_volume - found.design.log_volume
 
 
 def _best(*sets: MaximalSet | None) -> MaximalSet | None:
@@ -108,15 +112,17 @@ def _tuned_gains(setting: Setting, starts: list[Array], clock: Progress) -> Iter
     "The tuned `starts`, without repeats, and without those that promise nothing new."
     gains: list[Array] = []
     best, few = -np.inf, setting.n <= MAX_VERTEX_STATES
-    work_cap = clock.work + _TUNING_WORK * max(setting.n / 12, 1) ** 2
+    lead = _ESTIMATE_ERROR * (-2 if few else max(setting.n / 8, 1) ** 2)  # That a gain needs over the best so far
+    work_cap = clock.work + _TUNING_WORK * max(setting.n / 12, 1)
     for done, start in enumerate(starts):
         if clock.work > work_cap:
             break
         clock.update(0.1 + 0.1 * done, "tuning gains")
         tuned = tune_gain(setting, start, clock, gains, work_cap)
-        if not is_among(tuned.K, gains) and tuned.value > best + (-2 if few else 1) * _ESTIMATE_ERROR:
+        if not is_among(tuned.K, gains) and tuned.value > best + lead:
             best = max(best, tuned.value)
-            yield tuned if few or clock.work > work_cap else tuning_pass(setting, tuned.K, clock, _FINE_DENSITY)[0]
+            is_dear = not done and clock.work > work_cap
+            yield tuned if few or is_dear else tuning_pass(setting, tuned.K, clock, _FINE_DENSITY)[0]
         gains.append(tuned.K)
 
 # %% ../../nbs/internals/design/search.ipynb #eb207acd
@@ -248,13 +254,14 @@ def search_free_shape(
     best, aim = None, Tuned(starts[0], -np.inf)
     if not first_only and (n <= MAX_COARSE_STATES or clock.remaining < np.inf):
         clock.update(0.05, "building sets")
-        best = _offer(setting, best_outline(setting, starts)[0], incumbent, clock, _can_list(setting))
+        first = best_outline(setting, starts)[0] if n <= MAX_COARSE_STATES else starts[0]
+        best = _offer(setting, first, incumbent, clock, _can_list(setting))
     for tuned in _tuned_gains(setting, starts, clock):
         found = _set_of(setting, tuned.K, incumbent, clock)
         best, aim = _best(best, found), max(aim, tuned, key=lambda gain: gain.value)
         if (first_only and found) or (is_wide and not best):
             break
-    fell_short = best is None or aim.value > best.merit + _FAR_SHORT * (1 if best.listed else n)
+    fell_short = best is None or aim.value > best.design.log_volume + _FAR_SHORT * (1 if best.listed else n)
     if is_wide and fell_short and not (first_only and best):
         best = _best(best, _widening(setting, incumbent, clock))
     best = best or _firm_set(setting, starts, incumbent, clock)

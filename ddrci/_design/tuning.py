@@ -178,8 +178,11 @@ def tune_gain(
     "A gain near `K` that is best for the estimate, and the estimate; `-inf` if it has no set."
     tuned = Tuned(K, -np.inf)
     for done in range(_MAX_PASSES):
+        before = tuned.value
         tuned, gained = tuning_pass(setting, tuned.K, clock)
-        if gained < _SETTLED * setting.n or (done and tuned.value == -np.inf) or clock.work > work_cap:
+        if done and (tuned.value == -np.inf or abs(tuned.value - before) < _SETTLED * setting.n):
+            break
+        if gained < _SETTLED * setting.n or clock.work > work_cap:
             break
         if is_among(tuned.K, tuned_before):
             break

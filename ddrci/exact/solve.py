@@ -63,6 +63,8 @@ _NEAR_MISS = 1.3  # The level of a state that another aim may bring in
 def _search(setting: Setting, template: TemplateImage | None, incumbent: Incumbent, clock: Progress) -> None:
     if template is not None:
         best_image(setting, template, incumbent, clock)
+        if setting.held is not None and not incumbent.designs:  # To show how near an invariant image comes
+            best_image(replace(setting, held=None), template, incumbent, clock)
         return
     for _ in range(_MOST_AIMS):
         search_free_shape(setting, incumbent, clock)
