@@ -81,7 +81,6 @@ def _in_order(vertices: Array) -> Array:
 class Polytope(Summary, Frozen):
     "The set {x: A x ≤ b}. It may be flat, empty or unbounded."
 
-    geometry: Geometry  # Shared within the library; no part of the interface
     _remedy = "Build a new one with Polytope(A, b)."
     __array_ufunc__ = None  # So that NumPy leaves `matrix @ polytope` to this class
 
@@ -90,7 +89,7 @@ class Polytope(Summary, Frozen):
         A: ArrayLike,  # One row per inequality
         b: ArrayLike,  # One bound per row
     ) -> None:
-        self.geometry = Geometry(*_as_rows(A, b))
+        self.geometry = Geometry(*_as_rows(A, b))  # Shared within the library; no part of the interface
         self._freeze()
 
     @classmethod
