@@ -263,7 +263,7 @@ def uncertainty(given: Prepared) -> tuple[Array, Array, Array, list[Case]]:
 
     constant = np.eye(known)[-1:]
     if skewed:
-        slabs += [_slabs(row, np.ones((1, 1)), [skew], known + unknown, 0) for row, skew in zip(D, w.skew, strict=True)]
+        slabs += [_slabs(row, np.ones((1, 1)), w.skew[[i]], known + unknown, 0) for i, row in enumerate(D)]
         axes, D = np.pad(axes, ((0, len(w.axes)), (0, 0))), 0 * D[:1]
     slabs = slabs or [
         (np.zeros((1, len(w.axes) * known)), np.zeros(1))

@@ -67,11 +67,16 @@ class SparseProblem(cp.Problem):
         return data, *rest
 
 # %% ../../nbs/internals/sdp/solvers.ipynb #78bf5a47
+_MANY_UNKNOWNS = 10_000  # From here on, cvxpy compiles faster with SciPy than with its default
+
+
 def run_solver(sdp: cp.Problem, solver: str) -> bool:
     "Solve `sdp`, and say whether the solver reached full accuracy."
+    is_large = sum(variable.size for variable in sdp.variables()) > _MANY_UNKNOWNS
+    options: dict[str, Any] = {"canon_backend": "SCIPY"} if is_large else {}
     try:
         with without_warnings():
-            sdp.solve(solver=solver)
+            sdp.solve(solver=solver, **options)
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise

@@ -267,7 +267,7 @@ def template_picture(P: Array, redundant: Array, extent: float, plane: Sequence[
     rows = np.flatnonzero(np.isfinite(feet).all(axis=1) & feet.any(axis=1) & (len(plane) > 1))
     held = feet[rows] * np.minimum(1, _EDGE / np.abs(feet[rows]).max(axis=1, keepdims=True))
     handles = ""
-    for row, foot, place in zip(rows, held, _apart(held), strict=True):
+    for row, foot, place in zip(rows.tolist(), held, _apart(held), strict=True):
         kind = "row spare" if redundant[row] else "row"
         body += _facet_lines(feet[row], kind) + _shape("polyline", "normal", np.array([[0, 0], foot, place]))
         handles += _handle(row, kind, foot, place)

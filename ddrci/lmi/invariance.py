@@ -31,7 +31,7 @@ def symmetric_blocks(*rows: list[Any]) -> cp.Expression:
     "The symmetric matrix with these blocks on and above its diagonal. `None` is a block of zeros."
     sizes = [row[0].shape[0] if np.ndim(row[0]) else 1 for row in rows]
     spans = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    entries = [np.zeros(1)]  # Each block once, as cvxpy takes time for every expression that it meets
+    entries: list[Any] = [np.zeros(1)]  # Each block once, as cvxpy takes time for every expression that it meets
     places = np.zeros((sum(sizes), sum(sizes)), dtype=int)  # Where in `entries` each entry of the matrix is
     for i, row in enumerate(rows):
         for j, block in enumerate(row, start=i):
