@@ -77,7 +77,7 @@ def _daqp_rows(result: Result, run: Run) -> Iterator[Row]:
 
     conditions = Conditions(result)
     envelope, m = Envelope.of(conditions), result.problem.m
-    (b, s), (low, high) = envelope.slopes, conditions.scaled_box
+    (b, s), (low, high) = np.hsplit(envelope.slopes, 2), conditions.scaled_box
     hessian = np.kron([[1, -1], [-1, 1]], np.eye(m)) + _RIDGE * np.eye(2 * m)
     rows, lower = np.c_[s + b, s - b], np.r_[np.zeros(2 * m), np.full(len(b), -1e30)]
     tasks = []

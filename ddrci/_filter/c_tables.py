@@ -41,7 +41,7 @@ def _model_tables(envelope: Envelope) -> Tables:
     unit = np.r_[conditions.scale[:n], np.ones(len(conditions.scale) - n + 1)]  # Of each entry of z
     lengths = np.linalg.norm(envelope.E, axis=0)
     axes = np.c_[envelope.E / lengths, np.eye(n)[:, len(lengths) :]]
-    slope, play = (each.reshape(*envelope.rows.shape[:2], -1)[:, sides[:, 0]] for each in envelope.slopes)
+    slope, play = (each.reshape(*envelope.rows.shape[:2], -1)[:, sides[:, 0]] for each in np.hsplit(envelope.slopes, 2))
     directions = miss_directions(conditions.certified.problem)
     tables = {
         "basis": np.linalg.inv(axes) / unit[:n],

@@ -129,9 +129,11 @@ def _drawn_back(u: Array, anchor: Array, A: Array, room: Array, margin: float) -
 
 def within_limits(conditions: Conditions, x: Array, u: Array) -> Array:
     "`u`, or an input near it that meets the input and rate limits."
+    u = clipped(u, conditions.box)
+    if conditions.admits(x, u):
+        return u
     problem, m = conditions.certified.problem, len(u)
     limits, rest = problem.input_limits, problem.operating_point[1]
-    u = clipped(u, conditions.box)
     rows = limits.A.any(axis=1)
     if rows.any():
         u = _drawn_back(u, rest, limits.A[rows], (limits.b - limits.A @ rest)[rows], conditions.margin)

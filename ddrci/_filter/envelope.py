@@ -111,10 +111,10 @@ class Envelope:
         return levels
 
     @cached_property
-    def slopes(self) -> tuple[Array, Array]:
-        "The matrices b and s: a change v of the input raises the true levels by at most b v + s |v|."
+    def slopes(self) -> Array:
+        "The matrix [b s]: a change v of the input raises the true levels by at most b v + s |v|."
         inputs = slice(self.conditions.n, -1)
         b = self.rows[..., inputs]
         b = np.where(np.abs(b) < np.finfo(float).eps, 0, b)  # The rounding of an exact zero
         s = self.weights.T @ np.linalg.norm(self.spreads[..., inputs], axis=2)
-        return b.reshape(-1, b.shape[2]), s.reshape(-1, b.shape[2])
+        return np.concatenate([b, s], axis=2).reshape(-1, 2 * b.shape[2])

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from .conditions import Conditions, clipped, largest, law_input, within_limits
 from .envelope import Envelope
 from .projection import NO_EFFECT, TOLERANCE, project
 from .._geometry.coefficients import CoefficientSet
-from .._geometry.lp import WarmLP, solve_lp
+from .._geometry.lp import FEASIBLE, solve_lp
 from ..models import ModelSet
 
 # %% auto #0
 __all__ = ['exact_planes', 'Planes', 'nearest_exact', 'least_violating']
 
-# %% ../../nbs/internals/filter/nearest.ipynb #c03867eb
+# %% ../../nbs/internals/filter/nearest.ipynb #75f6f586
 def exact_planes(conditions: Conditions, models: ModelSet, points: Array, facets: Array) -> Array:
     "The worst plane of the k-th of `facets` at the k-th of `points`, which are rows (x, u)."
     normals = conditions.facets[facets]
@@ -28,26 +29,75 @@ def exact_planes(conditions: Conditions, models: ModelSet, points: Array, facets
     planes[:, -1] += conditions.support[facets]
     return planes
 
+# %% ../../nbs/internals/filter/nearest.ipynb #9ff7deac
+_PIVOTS = 10  # For each unknown
+
+
+def _walk(G: Array, h: Array, q: Array, bases: Array) -> None:
+    "Move each of `bases` to the vertex of its own {G δ ≤ h} that is furthest along its own q."
+    each = np.arange(len(q))
+    inverse = np.linalg.inv(G[each[:, None], bases])
+    slack = h - (G @ (inverse @ h[each[:, None], bases, None]))[..., 0]
+    for _ in range(_PIVOTS * q.shape[1]):
+        multipliers = (q[:, None] @ inverse)[:, 0]
+        going = multipliers.min(axis=1) < -FEASIBLE
+        if not going.any():
+            return
+        leaving = (multipliers / np.sqrt(np.einsum("kij,kij->kj", inverse, inverse))).argmin(axis=1)  # Steepest edge
+        edge = -inverse[each, :, leaving]
+        rates = (G @ edge[..., None])[..., 0]
+        lengths = np.where(rates > FEASIBLE, np.maximum(slack, 0), np.inf) / np.maximum(rates, FEASIBLE)
+        entering = np.where(going, lengths.argmin(axis=1), bases[each, leaving])
+        slack -= np.where(going, lengths[each, entering], 0)[:, None] * rates
+        change = (G[each, entering][:, None] @ inverse)[:, 0]
+        change[each, leaving] -= 1
+        inverse -= (edge / rates[each, entering, None])[..., None] * change[:, None]
+        bases[each, leaving] = entering
+
+
+def _vertices(G: Array, h: Array, q: Array, bases: Array) -> tuple[Array, Array]:
+    "The vertex of each basis, and whether it is proved the furthest."
+    each = np.arange(len(q))[:, None]
+    inverse = np.linalg.inv(G[each, bases])
+    points = inverse @ h[each, bases, None]
+    inside = ((G @ points)[..., 0] - h).max(axis=1) <= FEASIBLE
+    return points[..., 0], inside & ((q[:, None] @ inverse)[:, 0].min(axis=1) >= -FEASIBLE)
+
+# %% ../../nbs/internals/filter/nearest.ipynb #3e3c7183
+def _stacked(arrays: Sequence[Array]) -> Array:
+    "Arrays of unequal lengths as one, each filled up with zeros."
+    longest = max(map(len, arrays), default=0)
+    return np.array([np.concatenate([part, np.zeros((longest - len(part), *part.shape[1:]))]) for part in arrays])
+
 
 class _Extremes:
-    "The furthest points of the parameter polytopes."
+    "The furthest points of the parameter polytopes, measured from their centres."
 
     def __init__(self, cells: Sequence[CoefficientSet]) -> None:
-        self._cells, corners = cells, [cell.corners for cell in cells if cell.corners is not None]
-        self._warm = [[WarmLP(cell.G, cell.h) for _ in "+-"] for cell in cells if len(corners) < len(cells)]
-        most = max(map(len, corners), default=0)
-        self._corners = np.array([np.pad(each, [(0, most - len(each)), (0, 0)]) for each in corners])  # With centres
+        corners = [cell.corners for cell in cells if cell.corners is not None]
+        self._cells, self._corners = cells, _stacked(corners) if len(corners) == len(cells) else None
+        self._G, self._h = _stacked([cell.G for cell in cells]), _stacked([cell.h for cell in cells])
+        self._bases = np.zeros((0, 0), dtype=int)
 
-    def __call__(self, q: Array) -> Array:
-        "Along each row of `q`, and then of `-q`: a row for each polytope."
-        both = np.concatenate([q, -q])
-        if not self._warm:
-            return self._corners[np.arange(len(self._cells)), (self._corners @ both.T).argmax(axis=1).T]
-        found = []
-        for cell, warm in zip(self._cells, self._warm, strict=True):
-            points = [warm[k // len(q)].furthest(direction) for k, direction in enumerate(both)]
-            found.append(cell.maximize(both)[1] if any(point is None for point in points) else np.array(points))
-        return np.stack(found, axis=1)
+    def __call__(self, directions: Array) -> Array:
+        "For each row of `directions`, a row for each polytope."
+        cells = np.arange(len(self._cells))
+        if self._corners is not None:
+            return self._corners[cells, (self._corners @ directions.T).argmax(axis=1).T]
+        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+        q = np.repeat(directions / np.where(lengths > 0, lengths, 1), len(cells), axis=0)
+        owners = np.tile(cells, len(directions))
+        G, h, points, proved = self._G[owners], self._h[owners], np.zeros(q.shape), np.zeros(len(q), dtype=bool)
+        if self._bases.shape != q.shape:
+            self._bases = np.zeros(q.shape, dtype=int)
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # The first bases are singular
+            _walk(G, h, q, self._bases)
+            points, proved = _vertices(G, h, q, self._bases)
+        for i in np.unique(owners[~proved]):
+            cell, again = self._cells[i], ~proved & (owners == i)
+            points[again] = cell.maximize(q[again])[1]
+            self._bases[again] = np.argsort(cell.h - points[again] @ cell.G.T)[:, : q.shape[1]]
+        return points.reshape(len(directions), len(cells), -1)
 
 # %% ../../nbs/internals/filter/nearest.ipynb #73d2489a
 class Planes:
@@ -67,7 +117,8 @@ class Planes:
         "The worst plane at z of each facet and vertex system where that is above `level`, and perhaps of others."
         planes, members = self._central, self.envelope.members
         if members[0].cells:
-            points = self._extremes(self._R @ z)
+            q = self._R @ z
+            points = self._extremes(np.concatenate([q, -q]))
             planes = planes + (self._up @ points[: len(members)] + self._down @ points[len(members) :]) @ self._R
         high = planes @ z > level
         if members[0].joint is None or not high.any():
@@ -95,7 +146,7 @@ def nearest_exact(planes: Planes, x: Array, wanted: Array, level: float = 1) -> 
     z = conditions.point(x, trial)
     if conditions.admits(x, trial) and largest(planes.envelope.ceilings(z)) <= aim:
         return trial
-    state, goal = z[: conditions.n], conditions.inputs.scaled(wanted)
+    state, goal, tolerance = z[: conditions.n], conditions.inputs.scaled(wanted), TOLERANCE * conditions.margin
     A, b = _half_spaces(conditions.coupled, state, 1 - conditions.margin)
     for _ in range(_ROUNDS):
         worst = planes.above(z, aim)
@@ -104,7 +155,7 @@ def nearest_exact(planes: Planes, x: Array, wanted: Array, level: float = 1) -> 
             return trial
         more_A, more_b = _half_spaces(worst[felt], state, aim)
         A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
-        point = project(goal, A, 0 * A, b, conditions.scaled_box, TOLERANCE * conditions.margin) if len(b) else None
+        point = project(goal, np.hstack([A, 0 * A]), b, conditions.scaled_box, tolerance) if len(b) else None
         if point is None:
             break
         trial = conditions.unscaled_input(point)

@@ -134,7 +134,7 @@ def _around_the_law(conditions: Conditions, K: Array) -> Array:
     change = np.eye(n + m + 1)[n:-1] - lifted[n:-1] @ from_state  # Gives v
 
     envelope, count = Envelope.of(conditions), len(conditions.facets)
-    slopes = (each.reshape(len(envelope.members), -1, m)[:, :count] for each in envelope.slopes)
+    slopes = (each.reshape(len(envelope.members), -1, m)[:, :count] for each in np.hsplit(envelope.slopes, 2))
     rows = []
     for member, b, s in zip(envelope.members, *slopes, strict=True):
         central = _upper_bounds(conditions, member, lifted) @ from_state + b @ change

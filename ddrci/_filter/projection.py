@@ -5,6 +5,8 @@
 # %% ../../nbs/internals/filter/projection.ipynb #2a13ad1d
 from __future__ import annotations
 
+from math import copysign, hypot
+
 import numpy as np
 
 from .._common.arguments import Array
@@ -14,15 +16,49 @@ from .._geometry.lp import nonnegative_fit
 # %% auto #0
 __all__ = ['TOLERANCE', 'NO_EFFECT', 'project']
 
-# %% ../../nbs/internals/filter/projection.ipynb #d549d7d1
-def _furthest(rises: Array, slack: Array, end: float) -> float:
-    "The largest t up to `end` with t `rises` ≤ `slack` in the rows that rise."
-    steps = np.where(rises > 0, slack, np.inf) / np.abs(rises)
-    return min(end, steps.item(steps.argmin()))
+# %% ../../nbs/internals/filter/projection.ipynb #bfd14b55
+TOLERANCE = 0.01  # The filters allow an excess of this share of their margin
+NO_EFFECT = 1e-12  # On a level, of an input that crosses its whole range
+_ROUNDS = 30  # The cap; in the benchmark's runs none is hit
+_PARALLEL = 1e-13  # The sine of an angle that is only rounding
+_HalfPlane = tuple[float, float, float]  # p, q, r with p v₁ + q v₂ ≤ r, and a normal of length 1
+
+
+def _nearest_on_edge(edge: _HalfPlane, others: list[_HalfPlane], goal: list[float]) -> tuple[float, float]:
+    "The point of `edge` within `others` that is nearest to `goal`, if there is one."
+    p, q, r = edge
+    along = p * goal[1] - q * goal[0]  # The line is r (p, q) + along (-q, p)
+    for other_p, other_q, other_r in others:
+        sine, room = p * other_q - q * other_p, other_r - r * (p * other_p + q * other_q)
+        if abs(sine) > _PARALLEL and sine * along > room:
+            along = room / sine
+    return r * p - along * q, r * q + along * p
+
+
+def _in_a_plane(goal: list[float], slopes: Array, slack: Array, box: list[float], tolerance: float) -> Array | None:
+    left, bottom, right, top = box
+    met = [(-1.0, 0.0, -left), (1.0, 0.0, right), (0.0, -1.0, -bottom), (0.0, 1.0, top)]
+    v1, v2 = goal
+    for _ in range(_ROUNDS):
+        v1, v2 = min(max(v1, left), right), min(max(v2, bottom), top)
+        excess = slopes.dot((v1, v2, abs(v1), abs(v2))) - slack
+        worst = excess.argmax()
+        if excess.item(worst) <= tolerance:
+            return np.array([v1, v2])
+        b1, b2, s1, s2 = slopes[worst].tolist()
+        p, q = b1 + copysign(s1, v1), b2 + copysign(s2, v2)
+        length = hypot(p, q) or NO_EFFECT
+        edge = p / length, q / length, slack.item(worst) / length
+        if edge in met:  # Broken again, so the rows contradict one another
+            break
+        v1, v2 = _nearest_on_edge(edge, met, goal)
+        met.append(edge)
+    return None
 
 # %% ../../nbs/internals/filter/projection.ipynb #ebd7d842
 _REACHED = 1e-13  # Relative to the point: an excess that is only rounding
 _NO_RESIDUAL = 1e-7  # The step would be ten million times the largest excess
+_ROWS_PER_INPUT = 4  # In one round: enough to fix every input at once, and few enough for a quick projection
 
 
 def _least_distance(point: Array, A: Array, c: Array) -> Array | None:
@@ -41,31 +77,36 @@ def _least_distance(point: Array, A: Array, c: Array) -> Array | None:
         point = point - distance * (columns[:-1] @ y) / residual**2
     return point
 
-# %% ../../nbs/internals/filter/projection.ipynb #c0299653
-_ROUNDS = 20  # The cap; in the benchmark's runs none is hit
-_ROWS_PER_INPUT = 8  # In one round: enough to fix every input at once, and few enough for a quick projection
-TOLERANCE = 0.01  # The filters allow an excess of this share of their margin
-NO_EFFECT = 1e-12  # On a level, of an input that crosses its whole range
 
-
-def project(goal: Array, b: Array, s: Array, slack: Array, box: Ends, tolerance: float) -> Array | None:
-    "The v in `box` nearest to `goal` with b v + s |v| ≤ slack + tolerance. `None` if there is none, or at the cap."
-    if len(goal) == 1:
-        b, s, slack = b[:, 0], s[:, 0], slack + tolerance
-        low, high = -_furthest(s - b, slack, -box[0].item()), _furthest(s + b, slack, box[1].item())
-        return np.array([min(max(goal.item(), low), high)]) if low <= high else None
-    axes, count = np.eye(len(goal)), min(_ROWS_PER_INPUT * len(goal), len(slack))
+def _in_space(goal: Array, slopes: Array, slack: Array, box: Ends, tolerance: float) -> Array | None:
+    m = len(goal)
+    axes, count = np.eye(m), min(_ROWS_PER_INPUT * m, len(slack))
     A, c, v = np.concatenate([-axes, axes]), np.concatenate([-box[0], box[1]]), goal
     for _ in range(_ROUNDS):
         v = clipped(v, box)
-        excess = b.dot(v) + s.dot(np.abs(v)) - slack
+        excess = slopes.dot(np.concatenate([v, np.abs(v)])) - slack
         if largest(excess) <= tolerance:
             return v
         worst = excess.argpartition(-count)[-count:]
-        normals = b[worst] + s[worst] * np.sign(v)
+        rows = slopes[worst]
+        normals = rows[:, :m] + rows[:, m:] * np.sign(v)
         lengths = np.maximum(np.sqrt((normals * normals).sum(axis=1)), NO_EFFECT)
         A, c = np.concatenate([A, normals / lengths[:, None]]), np.concatenate([c, slack[worst] / lengths])
         if (nearest := _least_distance(goal, A, c)) is None:
             break
         v = nearest
     return None
+
+# %% ../../nbs/internals/filter/projection.ipynb #9e89e139
+_WITH_A_SECOND = np.eye(4)[::2]  # Takes the slopes of one input to those of two
+
+
+def project(goal: Array, slopes: Array, slack: Array, box: Ends, tolerance: float) -> Array | None:
+    "The v in `box` nearest to `goal` with slopes (v, |v|) ≤ slack + tolerance. `None` if there is none, or at the cap."
+    if len(goal) > 2:
+        return _in_space(goal, slopes, slack, box, tolerance)
+    if len(goal) == 2:
+        return _in_a_plane(goal.tolist(), slopes, slack, box[0].tolist() + box[1].tolist(), tolerance)
+    ends = [box[0].item(), 0, box[1].item(), 0]
+    v = _in_a_plane([goal.item(), 0], slopes.dot(_WITH_A_SECOND), slack, ends, tolerance)
+    return None if v is None else v[:1]

@@ -34,7 +34,7 @@ class RealTimeSearch(NamedTuple):
     "A safe input near the wanted one, from the envelope alone."
 
     envelope: Envelope
-    law: Callable[[Array], Array]
+    law: Callable[[Array], Array]  # Its inputs are within the limits
     approach_rate: float = 1
     reserve: float = 0  # Of every level, kept back for an error in the state
 
@@ -43,32 +43,38 @@ class RealTimeSearch(NamedTuple):
         conditions = self.envelope.conditions
         boxed = clipped(wanted, conditions.box)
         z = conditions.point(x, boxed)
-        if largest(self._excess(z)) <= 0:
+        slack = self._slack(z)
+        if slack.item(slack.argmin()) >= 0:
             return boxed
-        (low, high), inputs = conditions.scaled_box, conditions.inputs
+        goal, inputs = conditions.inputs.scaled(wanted), conditions.inputs
         anchor = z[conditions.n : -1]  # A view, so that z follows it
-        anchor[:] = (clipped(self.law(x), conditions.box) - inputs.origin) / inputs.scale
-        goal = inputs.scaled(wanted)
+        anchor[:] = (self.law(x) - inputs.origin) / inputs.scale
         for _ in range(PASSES if self.envelope.ellipsoids else 1):
-            if (step := self._step(goal - anchor, -self._excess(z), (low - anchor, high - anchor))) is None:
+            if (step := self._step(anchor, goal, self._slack(z))) is None:
                 return None
             anchor += step
         return conditions.unscaled_input(anchor)
 
-    def _excess(self, z: Array) -> Array:
-        "By how much each level passes what it is allowed at z: the slack, negated."
+    def _slack(self, z: Array) -> Array:
+        "By how much each level may still rise from z."
         envelope, conditions = self.envelope, self.envelope.conditions
-        excess = envelope.ceilings(z) - (1 - conditions.margin - self.reserve)
+        slack = (1 - conditions.margin - self.reserve) - envelope.ceilings(z)
         if self.approach_rate < 1:
-            of_facets = excess.reshape(len(envelope.members), -1)[:, : len(conditions.facets)]  # A view
+            of_facets = slack.reshape(len(envelope.members), -1)[:, : len(conditions.facets)]  # A view
             rise = (envelope.predictions.dot(z) - z[: conditions.n]).dot(conditions.facets.T)
-            of_facets += (1 - self.approach_rate) * np.maximum(rise - of_facets, 0)
-        return excess
+            of_facets -= (1 - self.approach_rate) * np.maximum(of_facets + rise, 0)
+        return slack
 
-    def _step(self, goal: Array, slack: Array, box: tuple[Array, Array]) -> Array | None:
-        (b, s), tolerance = self.envelope.slopes, TOLERANCE * self.envelope.conditions.margin
-        step = project(goal, b, s, slack, box, tolerance) if self.approach_rate < 1 else None
-        return project(goal, b, s, np.maximum(slack, 0), box, tolerance) if step is None else step
+    def _step(self, anchor: Array, goal: Array, slack: Array) -> Array | float | None:
+        "The change of `anchor` that comes nearest to `goal`."
+        slopes, (low, high) = self.envelope.slopes, self.envelope.conditions.scaled_box
+        tolerance = TOLERANCE * self.envelope.conditions.margin
+        if len(goal) == 1 and self.approach_rate == 1:  # Then it is the whole change, shortened
+            whole = min(max(goal.item(), low.item()), high.item()) - anchor.item()
+            return whole / max(1, largest(slopes.dot((whole, abs(whole))) / np.maximum(slack, tolerance)))
+        change, box = goal - anchor, (low - anchor, high - anchor)
+        step = project(change, slopes, slack, box, tolerance) if self.approach_rate < 1 else None
+        return project(change, slopes, np.maximum(slack, 0), box, tolerance) if step is None else step
 
 
 def as_approach_rate(value: float | None) -> float:
