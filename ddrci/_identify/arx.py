@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
@@ -197,6 +198,7 @@ def _noise_response(model: Arx, controller: Controller, innovations: Array, foll
 _LEAST_EXCITATION = 0.05  # Of an input's movement; rounding in a file stays below this
 _LEAST_INTENDED = 0.2  # Of the same; the errors of the two fits stay below this
 _SETTLING = 100  # Samples, in which a run still answers to how it began
+_IN_USE: WeakValueDictionary[int, LogModel] = WeakValueDictionary()
 
 
 class LogModel:
@@ -204,6 +206,12 @@ class LogModel:
 
     def __init__(self, data: Data) -> None:
         self.data = data
+        _IN_USE[id(data)] = self
+
+    @staticmethod
+    def of(data: Data) -> LogModel:
+        "The model of this very log that is still in use somewhere, or else a new one."
+        return _IN_USE.get(id(data)) or LogModel(data)
 
     @cached_property
     def fit(self) -> ArxFit:

@@ -329,7 +329,7 @@ def steps_of_log(data: Data, offset: bool, instants: Array | None = None) -> Ste
     check_growth(recorded, offset)
     _check_long_enough(recorded, offset)
     check_informative(recorded, offset)
-    return Steps(LogModel(recorded), data.every // recorded.every, offset, instants)
+    return Steps(LogModel.of(recorded), data.every // recorded.every, offset, instants)
 
 # %% ../../nbs/internals/identify/estimates.ipynb #6b911f1d
 _FAINT_CHANGE = 0.3  # Of an input's size, in a step

@@ -70,7 +70,7 @@ def _without_growing_tones(A: Array) -> Array:
 # %% ../../nbs/internals/identify/held_log.ipynb #7e9ac5bf
 def _stacks(values: Array, every: int) -> Array:
     "A view whose entry t holds rows t to t + `every` - 1, by channel. Zeros follow the last row."
-    return sliding_window_view(np.pad(values, [(0, every - 1), (0, 0)]), every, axis=0)
+    return sliding_window_view(np.concatenate([values, np.zeros((every - 1, *values.shape[1:]))]), every, axis=0)
 
 
 def _differences(unit: Data, model: Arx, every: int, noise: Array | None, instants: Array) -> tuple[Array, Array]:
@@ -84,25 +84,23 @@ def _differences(unit: Data, model: Arx, every: int, noise: Array | None, instan
     free = _impulses(A.T, C.T, every).swapaxes(1, 2)[instants].reshape(-1, len(A))
     ages = instants[:, None] - 1 - np.arange(every)
     forced = (impulses[ages, :n] * (ages >= 0)[..., None, None]).transpose(0, 2, 3, 1).reshape(len(free), m * every)
-    by_held = forced.reshape(len(free), m, every).sum(axis=2)
 
     kalman = np.zeros(C.T.shape) if noise is None else _kalman_gain(A, C, every, model.innovations(unit))
     noise = np.zeros((unit.T, n + m)) if noise is None else noise
-    logged, intended = _stacks(unit.U.T, every), _stacks(unit.U.T - noise[:, n:], every)
-    continues = history_lengths(unit.follows) >= every
+    inputs = _stacks(np.stack([unit.U.T, unit.U.T - noise[:, n:]], axis=1), every)
+    continues = (history_lengths(unit.follows) >= every)[:, None, None]
     held, changes = np.zeros((unit.T, m)), np.zeros((unit.T, len(free) + n))
-    delta = estimate = np.zeros((every, len(A)))
+    states = np.zeros((every, 2, len(A)))  # For each slow run: δ, and the estimate of how far it is from the intended
     for start in range(0, unit.T, every):
         rows, count = slice(start, start + every), min(every, unit.T - start)
-        delta, estimate = delta[:count] * continues[rows, None], estimate[:count] * continues[rows, None]
-        estimate = estimate + (delta[:, :n] + noise[rows, :n] - estimate[:, :n]) @ kalman.T
-        u, wanted = logged[rows].reshape(count, m * every), intended[rows]
-        held[rows] = wanted.sum(axis=2) / every + estimate @ gain.T
-        changes[rows, :-n] = delta @ free.T + held[rows] @ by_held.T - u @ forced.T
-        pushed = held[rows] @ H.T
-        delta = delta @ Phi.T + pushed - u @ Gamma.T
-        estimate = estimate @ Phi.T + pushed - wanted.reshape(count, m * every) @ Gamma.T
-        changes[rows, -n:] = delta[:, :n]
+        states = states[:count] * continues[rows]
+        states[:, 1] += (states[:, 0, :n] + noise[rows, :n] - states[:, 1, :n]) @ kalman.T
+        held[rows] = inputs[rows, 1].sum(axis=2) / every + states[:, 1] @ gain.T
+        moves = (held[rows, None, :, None] - inputs[rows]).reshape(2 * count, m * every)
+        if len(free):
+            changes[rows, :-n] = states[:, 0] @ free.T + moves[::2] @ forced.T
+        states = (states.reshape(2 * count, -1) @ Phi.T + moves @ Gamma.T).reshape(count, 2, -1)
+        changes[rows, -n:] = states[:, 0, :n]
     return held, changes.reshape(unit.T, -1, n)
 
 # %% ../../nbs/internals/identify/held_log.ipynb #237b23b6

@@ -103,7 +103,7 @@ def affordable_lags(data: Data, per_coefficient: int = SAMPLES_PER_COEFFICIENT) 
     return most
 
 # %% ../../nbs/internals/identify/lags.ipynb #9ab596e7
-_MOST_WINDOWS = 20_000  # More would move a fit by a small fraction of the noise
+_MOST_WINDOWS = 12_000  # More would move a fit by a small fraction of the noise
 _RIDGE = 1e-9  # Keeps R invertible where lags repeat one another, as they do in a log without noise
 
 
@@ -125,12 +125,22 @@ class Windows(NamedTuple):
         return solve_triangular(factor, self.columns.T @ signals[self.ends] / len(self.ends), trans="T")
 
 
+def _window_ends(data: Data, lags: int) -> Array:
+    ends = np.flatnonzero(history_lengths(data.follows) >= lags)
+    if len(ends) <= _MOST_WINDOWS:
+        return ends
+    changes = (np.diff(data.U, prepend=0) ** 2 / np.maximum(data.U.var(axis=1), 1e-300)[:, None]).sum(axis=0)
+    total = np.cumsum(changes * data.follows)
+    by_movement = ends[np.argsort(total[np.maximum(ends - lags - 1, 0)] - total[ends], kind="stable")]
+    return np.union1d(by_movement[: _MOST_WINDOWS // 4], sample_of(ends, 3 * _MOST_WINDOWS // 4))
+
+
 def windows(data: Data, lags: int, offset: bool) -> Windows:
     z, n = samples(data), data.n
     mean = z.mean(axis=0) * offset
     scale = np.sqrt(np.mean((z - mean) ** 2, axis=0))
     scale[scale <= RANK_TOLERANCE * np.abs(mean)] = 1
-    ends = sample_of(np.flatnonzero(history_lengths(data.follows) >= lags), _MOST_WINDOWS)
+    ends = _window_ends(data, lags)
     past = ((z - mean) / scale)[ends[:, None] + np.arange(-lags, 1)].reshape(len(ends), -1)
     columns = np.c_[past, (data.X_plus.T[ends] - mean[:n]) / scale[:n]]
     given = np.c_[data.exogenous.T[ends], np.ones((len(ends), int(offset)))]

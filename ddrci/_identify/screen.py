@@ -21,7 +21,7 @@ from ..data import Data
 from ..errors import NotInformative
 
 # %% auto #0
-__all__ = ['Service', 'level_of', 'loss_of', 'Candidate', 'rates_for', 'candidates', 'ranked', 'shows_offset']
+__all__ = ['Service', 'level_of', 'loss_of', 'Candidate', 'ranked', 'rates_for', 'candidates', 'shows_offset']
 
 # %% ../../nbs/internals/identify/screen.ipynb #ffc2c7ea
 class Service(NamedTuple):
@@ -96,15 +96,12 @@ def loss_of(predictor: Predictor, service: Service) -> float:
     error = predictor.estimate(service.ends, service.margin).bound + predictor.doubt(service.ends)
     return float((error / (np.ptp(service.ends, axis=0)[: len(error)] / 2)).max())
 
-# %% ../../nbs/internals/identify/screen.ipynb #fc334b1c
-_LADDER = 1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 120, 200, 300, 500, 800, 1200, 2000
-_FEWEST_STEPS = 20  # In the whole log
-_MOST_MEMORY = 3, 4  # For one output, and for more
-_NEAR = 1.15  # Levels within this ratio count as equal
-_PAST_THE_BEST = 1.3
-_FAR_WORSE = 2  # More memory that raises the level by this factor only adds doubt
+# %% ../../nbs/internals/identify/screen.ipynb #7d0c7e3f
+_NEAR = 1.15  # Levels, or losses, within this ratio count as equal
 _EASY_LEVEL = 0.3  # Below this, a lower level hardly makes the set larger
 _SMALL_LOSS = 0.03
+_EXACT_STATES = 4
+_COARSER = 1.4  # Times the level, for each state past those
 
 
 class Candidate(NamedTuple):
@@ -116,6 +113,27 @@ class Candidate(NamedTuple):
     @classmethod
     def of(cls, every: int, predictor: Predictor, service: Service) -> Candidate:
         return cls(every, predictor, level_of(predictor, service), loss_of(predictor, service))
+
+    def handicapped(self) -> Candidate:
+        extra = min(self.predictor.size, max(len(self.predictor.worst) + self.predictor.size - _EXACT_STATES, 0))
+        return self._replace(level=self.level * _COARSER**extra, loss=self.loss + _SMALL_LOSS * extra)
+
+
+def ranked(found: list[Candidate], service: Service) -> list[Candidate]:
+    "The winner, and then the others by their levels. `found` runs from the fastest on."
+    if all(each.level == np.inf for each in found):
+        return sorted(found, key=lambda each: level_of(each.predictor, service, spread=False))
+    levels, losses = np.array([each.handicapped()[2:] for each in found]).T
+    losses[levels > max(_NEAR * levels.min(), _EASY_LEVEL)] = np.inf
+    levels[np.argmax(losses <= max(_NEAR * losses.min(), losses.min() + _SMALL_LOSS))] = -np.inf
+    return [found[k] for k in np.argsort(levels, kind="stable")]
+
+# %% ../../nbs/internals/identify/screen.ipynb #fc334b1c
+_LADDER = 1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 120, 200, 300, 500, 800, 1200, 2000
+_FEWEST_STEPS = 20  # In the whole log
+_MOST_MEMORY = 3, 4  # For one output, and for more
+_FAR_WORSE = 2  # More memory that raises the level by this factor only adds doubt
+_PATIENCE = 2  # Rungs
 
 
 def rates_for(data: Data) -> list[int]:
@@ -138,28 +156,16 @@ def _at_rate(steps: Steps, memory: Memory, service: Service) -> Iterator[Candida
 def candidates(model: LogModel, offsets: dict[int, bool], memory: Memory, service: Service) -> Iterator[Candidate]:
     "`offsets` has the rates to try, and says which of them have an offset."
     found: list[Candidate] = []
-    for every, offset in offsets.items():
+    for rung, (every, offset) in enumerate(offsets.items()):
         with suppress(NotInformative):
             for candidate in _at_rate(Steps(model, every, offset), memory, service):
                 found.append(candidate)
                 yield candidate
-        here = [each for each in found if each.every == every]
-        lowest = min((each.level for each in found), default=np.inf)
-        if any(each.level < _EASY_LEVEL and each.loss < _SMALL_LOSS for each in here):
-            break
-        if lowest < 1 and here and all(each.level > max(_PAST_THE_BEST * lowest, _EASY_LEVEL) for each in here):
-            break
-
-# %% ../../nbs/internals/identify/screen.ipynb #95529b7b
-def ranked(found: list[Candidate], service: Service) -> list[Candidate]:
-    "The winner, and then the others by their levels."
-    by_level = sorted(found, key=lambda each: each.level)
-    if not found or by_level[0].level == np.inf:
-        return sorted(found, key=lambda each: level_of(each.predictor, service, spread=False))
-    good = [each for each in found if each.level <= max(_NEAR * by_level[0].level, _EASY_LEVEL)]
-    allowed = max(_NEAR * min(each.loss for each in good), min(each.loss for each in good) + _SMALL_LOSS)
-    winner = next(each for each in good if each.loss <= allowed)
-    return [winner, *(each for each in by_level if each is not winner)]
+        if found and min(each.level for each in found) < 1:
+            winner = ranked(found, service)[0].handicapped()
+            unbeaten = rung - list(offsets).index(winner.every)
+            if unbeaten >= _PATIENCE or (winner.level < _EASY_LEVEL and winner.loss < _SMALL_LOSS):
+                return
 
 # %% ../../nbs/internals/identify/screen.ipynb #c7277cdd
 _OFFSET_LAGS = 12
