@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._common.activity import working
 from ._common.arguments import Array, Frozen, lock_arrays
 from ._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
 from ._common.display import Summary, format_numbers
+from ._common.progress import working
 from ._geometry.vertices import LISTED_ON_REQUEST
 from ._problem.candidates import as_law, check_problem, granted_allowance
 from ._problem.limits import as_set

@@ -33,7 +33,7 @@ class _Ending(NamedTuple):
 # %% ../nbs/reference/command_line.ipynb #61bbed71
 def _run(arguments: Namespace) -> _Ending:
     from ddrci._commands import commands, output
-    from ddrci._common.activity import working
+    from ddrci._common.progress import working
 
     output.check_outputs(arguments)
     with working(f"ddrci {arguments.command}", progress=not arguments.quiet):

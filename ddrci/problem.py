@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._common.activity import working
 from ._common.arguments import Array, Frozen, as_array, as_columns
 from ._common.display import Summary
+from ._common.progress import working
 from ._problem.known import known_statement, read_system
 from ._problem.limits import Limits
 from ._problem.lowering import Core, lower, scaled_core

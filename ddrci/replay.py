@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ._common.activity import working
 from ._common.arguments import Array
 from ._common.display import Summary, percent
+from ._common.progress import working
 from ._files.certified import Certified
 from ._filter.misses import miss_directions, signed_misses
 from ._filter.other_logs import as_recorded, steps_of

@@ -21,7 +21,7 @@ from ddrci import (
     smallest_set,
     solve,
 )
-from ddrci._benchmark.changing_rigs import experiment, scaled_integrator
+from ddrci._benchmark.published_plants import experiment, scaled_integrator
 
 RIG = scaled_integrator()
 LIMITS = RIG.state_limits, RIG.input_limits, RIG.disturbance

@@ -11,10 +11,9 @@ from itertools import chain
 
 import numpy as np
 
-from .._common.activity import working
 from .._common.arguments import Array
 from .._common.capacity import MAX_SOLVE_STATES, MAX_VERTEX_STATES, require_memory
-from .._common.progress import Progress, ProgressOption
+from .._common.progress import Progress, ProgressOption, working
 from .crossings import TooComplex
 from .gain_lp import best_gain
 from .maximal import MaximalSet, affordable_set, maximal_set, refine

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._common.activity import working
 from .._common.arguments import as_array
+from .._common.progress import working
 from .atomic import read_bytes, write_bytes
 from .certified import Certified
 from .result_text import AVERAGED

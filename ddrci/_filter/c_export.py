@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.activity import working
 from .._common.arguments import Array
+from .._common.progress import working
 from .._files.atomic import draft_file, write_bytes
 from .._files.certified import Certified
 from .c_rounding import PRECISIONS, Precision, with_margins, with_room

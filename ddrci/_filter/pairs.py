@@ -10,9 +10,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._common.activity import Activity, working
 from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
+from .._common.progress import Activity, working
 from .._files.certified import Certified
 from .conditions import Conditions
 from .envelope import Envelope

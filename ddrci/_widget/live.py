@@ -18,9 +18,9 @@ import numpy as np
 from anywidget import AnyWidget
 from traitlets import Tuple, Unicode
 
-from .._common.activity import working
 from .._common.arguments import Array
 from .._common.display import html_text
+from .._common.progress import working
 from ddrci._widget.choices import (
     FREE,
     METHODS,

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._common.activity import working
 from .._common.arguments import Array, as_count
 from .._common.capacity import MAX_VERTEX_STATES
-from .._common.progress import Progress
+from .._common.progress import Progress, working
 from .._design.outer_bound import OuterBound, Target, Vanished, is_still, touched_stand_ins
 from .._problem.candidates import check_problem
 from .._problem.limits import as_limits, as_set

@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.activity import working
 from .._common.arguments import Array
 from .._common.capacity import require_memory
-from .._common.progress import Progress, ProgressOption
+from .._common.progress import Progress, ProgressOption, working
 from .._design.gain_lp import BestGain, best_gain
 from .._design.setting import MARGIN, Setting
 from .._problem.candidates import check_problem

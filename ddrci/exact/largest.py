@@ -11,9 +11,8 @@ from time import monotonic
 
 import numpy as np
 
-from .._common.activity import working
 from .._common.capacity import MAX_VERTEX_STATES, require_memory
-from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
+from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption, working
 from .._design.given_gain import ON_THE_CIRCLE
 from .._design.outer_bound import OuterBound, Vanished, check_tolerance, touched_stand_ins
 from .._design.setting import MARGIN

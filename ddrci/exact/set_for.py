@@ -11,11 +11,10 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.activity import working
 from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
 from .._common.display import format_numbers
-from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
+from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption, working
 from .._design.closed_loop import Reachable, closed_loop
 from ddrci._design.given_gain import (
     ON_THE_CIRCLE,

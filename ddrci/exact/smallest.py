@@ -8,10 +8,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.activity import working
 from .._common.arguments import Array, as_count
 from .._common.capacity import MAX_VERTEX_STATES
-from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
+from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption, working
 from .._design.closed_loop import ClosedLoop, Reachable, closed_loop, unit_length
 from ddrci._design.given_gain import (
     ON_THE_CIRCLE,

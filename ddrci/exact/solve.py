@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.activity import working
 from .._common.arguments import Array, as_array, as_count, by_name
 from .._common.display import format_numbers
-from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption
+from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption, working
 from .._design.no_set import no_set_error
 from .._design.search import best_result, check_size, incumbent_for, search_free_shape
 from .._design.setting import Incumbent, Setting

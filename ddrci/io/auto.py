@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common.activity import working
-from .._common.progress import A_MINUTE_ONCE_FOUND, Deadline, ProgressOption
+from .._common.progress import A_MINUTE_ONCE_FOUND, Deadline, ProgressOption, working
 from .._design.automatic import choose_and_solve
 from .._readers.transitions import Log, Source, read_transitions
 from ..data import Data

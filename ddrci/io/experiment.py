@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .._common.activity import ProgressOption, working
 from .._common.arguments import Array, as_count
 from .._common.display import Summary
+from .._common.progress import ProgressOption, working
 from .._files.atomic import write_bytes
 from .._identify.input_design import design_inputs
 from .._problem.limits import Limits, as_limits, extents

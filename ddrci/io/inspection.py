@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common.activity import working
 from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._common.display import Summary, rounded_up
+from .._common.progress import working
 from .._identify.estimates import Estimate, estimate_bound
 from .._identify.log_measures import Forcing, excitation_shares, model_residuals
 from .._identify.regression import least_squares
