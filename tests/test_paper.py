@@ -6,6 +6,7 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import ddrci
 from ddrci import Data, Infeasible, InvalidInput, Polytope, Problem, algorithm1, algorithm2, model_based
@@ -137,6 +138,12 @@ def test_long_logs_say_that_samples_were_dropped(T):
     for result, least in ((algorithm1(problem, P), 8), (algorithm2(problem, P), 10.8)):
         check(result, P)
         assert result.volume > least and any(f"of {T:,} samples" in note for note in result.notes)
+
+
+def test_a_longer_log_buys_volume_under_an_estimated_bound():
+    problem = Problem(PLANT.experiment(T=100), [2, 2], [2])
+    short, whole = ddrci.plot_volume_against_T(problem, Figure().subplots(), T=[15, 100], P=P).lines[0].get_ydata()
+    assert short < 0.99 * whole and whole == pytest.approx(ddrci.solve(problem, P).volume, rel=1e-3)
 
 
 def test_units_do_not_matter():

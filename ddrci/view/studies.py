@@ -19,14 +19,14 @@ from .._common.arguments import Array, as_count
 from .._drawing.canvas import make_panels, picked_states
 from .._drawing.outlines import trace_rim
 from .._drawing.runs import simulated_models
-from .._identify.regression import unknown_count
+from .._identify.regression import confidence_box, least_squares, unknown_count
 from .._problem.candidates import check_problem
-from .._problem.lowering import whole_models
 from .._proof.model_set import change_of_point
 from ..data import Data
 from ..errors import Infeasible, InvalidInput, NotInformative
 from ..exact.solve import solve
-from ..models import ModelSet, feasible_models
+from ..fit import check_informative
+from ..models import ModelSet
 from ..plants import Plant
 from ..problem import Problem
 from ..result import Result
@@ -50,14 +50,13 @@ def _beginnings(problem: Problem, T: Iterable[int] | None, count: int) -> dict[i
     return {length: data.select(slice(length)) for length in lengths}
 
 # %% ../../nbs/06b_studies.ipynb #9bff8b97
-def _models_of(problem: Problem, data: Data) -> ModelSet:
-    "The models that fit `data`, a part of the problem's log."
-    scale = problem.scaling.state[: problem.measured]
-    schedule = problem.models.schedule
-    corners = None if schedule is None else schedule.corners
-    return whole_models(
-        problem.statement, feasible_models(data, problem.statement.disturbance, problem.offset, scale, corners)
-    )
+def _shortened(problem: Problem, data: Data) -> Problem:
+    "`problem` with the models that `data`, a part of its log, allows."
+    evidence = problem.statement.evidence
+    if evidence is not None and evidence.box is not None:
+        check_informative(data, problem.offset)
+        evidence = evidence._replace(box=confidence_box(data, least_squares(data, problem.offset)))
+    return Problem.of(replace(problem.statement, data=data, evidence=evidence, operating_point=problem.operating_point))
 
 
 def _model_shadow(models: ModelSet, row: int, columns: list[int]) -> Array:
@@ -83,7 +82,7 @@ def _shadows(problem: Problem, logs: dict[int, Data], row: int, columns: list[in
     rims = {}
     for length, data in logs.items():
         with suppress(NotInformative):
-            rims[length] = _model_shadow(_models_of(problem, data), row, columns)
+            rims[length] = _model_shadow(_shortened(problem, data).models, row, columns)
     if not rims:
         raise NotInformative(f"The first {max(logs)} transitions do not bound the models. Give a larger T.")
     return rims
@@ -152,8 +151,7 @@ def plot_volume_against_T(
     lengths = list(logs)
 
     def design(length: int) -> Result:
-        shorter = replace(problem.statement, data=logs[length], operating_point=problem.operating_point)
-        return (method or solve)(Problem.of(shorter), P)
+        return (method or solve)(_shortened(problem, logs[length]), P)
 
     ax = _curve(ax, "transitions T", lengths, design, style)
     ax.set_xscale("log")
