@@ -52,6 +52,8 @@ def _beginnings(problem: Problem, T: Iterable[int] | None, count: int) -> dict[i
 # %% ../../nbs/06b_studies.ipynb #9bff8b97
 def _shortened(problem: Problem, data: Data) -> Problem:
     "`problem` with the models that `data`, a part of its log, allows."
+    if problem.data is not None and data.T == problem.data.T:
+        return problem
     evidence = problem.statement.evidence
     if evidence is not None and evidence.box is not None:
         check_informative(data, problem.offset)
