@@ -111,6 +111,11 @@ def test_a_stable_plant_without_state_limits_may_start_anywhere():
     assert ddrci.SafetyFilter(result)([5e3], [0.7]) == pytest.approx([0.7])
 
 
+def test_no_stand_in_shuts_out_an_included_state():
+    assert ddrci.solve(Problem.from_model([[0.9]], [[0.01]], None, [1], 0), include=[1e7]).set.contains([1e7])
+    assert ddrci.solve(Problem.from_model(A, B, [1e9, 1], [1], 0), include=[3e5, 0]).set.contains([3e5, 0])
+
+
 def test_no_stand_in_touches_the_bounded_set_of_a_gain():
     A, B = np.array([[1.001, -0.05, -0.001], [-0.05, 1.003, 0.05], [-0.001, 0.05, 1.001]]), np.c_[[0, 0.001, 0.05]]
     problem = Problem.from_model(A, B, None, [1.25], 0)

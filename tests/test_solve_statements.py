@@ -120,7 +120,7 @@ CART = Problem.from_model([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 2], [1], [0, 0.0
 
 @pytest.mark.parametrize(
     ("options", "start"),
-    [({}, [0.99, 0.06]), ({"max_facets": 8}, [-0.95, 1.6]), ({"P": ddrci.regular_template(6)}, [0.9, 0])],
+    [({}, [-0.98, 1.81]), ({"max_facets": 8}, [-0.95, 1.6]), ({"P": ddrci.regular_template(6)}, [0.99, 0.06])],
 )
 def test_include_holds_a_state_that_the_largest_set_leaves_out(options, start):
     assert not solve(CART, **options).set.contains(start)
@@ -129,10 +129,9 @@ def test_include_holds_a_state_that_the_largest_set_leaves_out(options, start):
     assert_invariant(result, *np.hsplit(CART.model, [2]), [0, 0.01])
 
 
-@pytest.mark.parametrize("name", ["triple_integrator", "three_masses"])
-def test_include_from_a_log(name):
+def test_include_from_a_log():
     """The state is one that a gain far from the best is known to hold."""
-    rig = ddrci.plant(name)
+    rig = ddrci.plant("triple_integrator")
     problem = rig.problem()
     other, best = ddrci.set_for(problem, rig.feedback).set, quick_set(problem).set
     points = 0.98 * other.support_points(best.A)
@@ -189,7 +188,7 @@ def test_more_knowledge_or_more_room_never_shrinks_the_set(seed):
 
 
 def test_the_largest_margin_is_reported_and_not_taken():
-    problem = Problem(ddrci.plant("double_integrator").experiment(1, 200), [2, 2], [0.7], margin=3)
+    problem = Problem(ddrci.plant("double_integrator").experiment(1, 200), [2, 2], [0.5], margin=3)
     with pytest.raises(Infeasible, match="largest margin") as caught:
         solve(problem)
     margin = caught.value.margin

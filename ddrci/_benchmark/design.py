@@ -71,7 +71,7 @@ def _slow_rows() -> Iterator[Row]:
     (seconds,), results = timed([lambda: solve(cart_pole().known(), progress=False)])
     yield Row("`solve`, cart-pole (4 states), known", seconds, _size(results, as_share=True))
     yield _logs_row("`solve`, cart-pole, 200 samples without noise", cart_pole(), solve, 1)
-    rolling = Problem.from_model([[1, 0.1], [0, 1]], [0.005, 0.1], [None, 1], [1], [0, 0.01])
+    rolling = Problem.from_model([[1.0, 0.1], [0.0, 1.0]], [0.005, 0.1], [None, 1], [1], [0, 0.01])
     (seconds,), (result,) = timed([lambda: solve(rolling, progress=False)])
     yield Row(
         "`solve`, a cart with no limit on its position", seconds, f"holds {reach_at_rest(result, 0):,.0f} m at rest"

@@ -158,7 +158,7 @@ class ByLPs:
                 raise TooComplex
         images = F[suspects] @ centers
         drifts = images[:, :, -1] + (F[suspects] * setting.worst_disturbance(F[suspects])).sum(axis=1)
-        crossed, points = self._passes(np.vstack(closed(images, self.K)), ceiling - drifts.ravel(), F[live])
+        crossed, points = self._passes(closed(images, self.K).reshape(-1, setting.n), ceiling - drifts.ravel(), F[live])
         systems, rows = np.nonzero(crossed.reshape(drifts.shape))
         return Crossings(live, suspects[rows], centers[systems], np.vstack([points, self._spread]))
 

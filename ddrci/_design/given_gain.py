@@ -164,7 +164,7 @@ class _Box(NamedTuple):
 def _enclosing_box(F: Array, A: Array, working: Array, is_stated: Array) -> _Box:
     "For the limits F x ≤ 1 under the closed loop A. `working` has the distances to the working limits."
     n, size = len(A), working.reshape(2, -1).max(axis=0)
-    rows = np.vstack(rows_ahead(F, A, FAR**2, np.eye(n)).F) if len(F) else np.zeros((1, n))
+    rows = rows_ahead(F, A, FAR**2, np.eye(n)).F.reshape(-1, n) if len(F) else np.zeros((1, n))
     sight = np.abs(rows).max(axis=0)
     seen = (sight * size * FAR > 1) | (is_stated & (sight > 0))
     units = np.divide(1, sight, out=size.copy(), where=seen)
@@ -199,7 +199,7 @@ def gain_setting(problem: Problem, K: Array) -> GainSetting | None:
         return None
     F, (low, high) = limits.F / limits.b[:, None], scaled.state_limits.bounds
     if problem.working_limits.stand_ins[:, :n].any():
-        is_stated = problem.state_limits.A.any(axis=0)
+        is_stated = np.count_nonzero(problem.state_limits.A, axis=0) > 0
         box = _enclosing_box(F, closed(scaled.models.center, K), np.r_[high, -low], is_stated)
     else:
         box = _Box(_CLEAR * np.r_[high - center, center - low], np.zeros(2 * n, dtype=bool), None)

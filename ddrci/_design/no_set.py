@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arguments import Array
 from .._common.display import format_numbers
 from .._common.progress import Progress
 from .given_gain import ON_THE_CIRCLE
@@ -22,12 +21,13 @@ from .search import best_result, search_free_shape
 from .setting import FACET_CAP, STEP_CAP, Incumbent, Setting, lqr_gains
 from .tuning import most_robust
 from .._identify.hidden_states import hidden_state
+from .._problem.lowering import Scaling
 from .._proof.model_set import ModelSet
 from ..errors import Error, Infeasible
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['no_set_error']
+__all__ = ['check_held', 'no_set_error']
 
 # %% ../../nbs/internals/design/no_set.ipynb #94ad781a
 def _least_share(known: Setting, clock: Progress) -> float:
@@ -294,13 +294,16 @@ def _verdict(findings: _Findings, shaped: bool, stopped: str | None) -> str:
     return f"No set {'of this shape ' if shaped else ''}was found, which does not prove that none exists."
 
 # %% ../../nbs/internals/design/no_set.ipynb #5f6bdd8e
-def _not_held(problem: Problem, held: Array, levels: Array, stopped: str | None) -> Infeasible:
-    "For sets that were invariant, but left out a state of `include`."
+def check_held(incumbent: Incumbent, scaling: Scaling, stopped: str | None) -> None:
+    "Raise `Infeasible` if sets were invariant, but all left out a state of `include`."
+    held, levels = incumbent.held, incumbent.missed
+    if held is None or levels is None or incumbent.largest is not None:
+        return
     worst = int(levels.argmax())
-    state = format_numbers(problem.scaling.origin + problem.scaling.state * held[worst])
+    state = format_numbers(scaling.origin + scaling.state * held[worst])
     share = np.floor(1e4 / levels[worst]) / 1e4
     step = "Move that state in, or widen the input limits. largest_set, whose law is not linear, may also hold it."
-    return Infeasible(
+    raise Infeasible(
         f"No set was found that holds include[{worst}] = {state}, which does not prove that none exists. The nearest "
         f"set reaches {share:.2%} of the way to it from the operating point. "
         + (f"The search was {stopped}; allow more time." if stopped else step),
@@ -311,8 +314,6 @@ def _not_held(problem: Problem, held: Array, levels: Array, stopped: str | None)
 # %% ../../nbs/internals/design/no_set.ipynb #9b63331d
 def no_set_error(problem: Problem, setting: Setting, shaped: bool, incumbent: Incumbent, clock: Progress) -> Infeasible:
     "The error that says what is known, how near the search came, the cause, and what to change."
-    if incumbent.held is not None and incumbent.missed is not None and incumbent.largest is None:
-        return _not_held(problem, incumbent.held, incumbent.missed, clock.stopped)
     stopped = clock.stopped
     findings = _diagnose(problem, setting, shaped, incumbent, clock)
     if stopped and findings.obstacle is None:

@@ -34,7 +34,7 @@ class Prediction(NamedTuple):
 
     def unit_rows(self, least_room: float = 0) -> Array:
         "The same set as G x ≤ 1."
-        return np.vstack(self.ahead.F / np.maximum(self.b, least_room)[:, :, None])
+        return (self.ahead.F / np.maximum(self.b, least_room)[:, :, None]).reshape(self.b.size, -1)
 
 
 def predict_limits(setting: Setting, model: Array, K: Array) -> Prediction | None:

@@ -21,6 +21,7 @@ from .prediction import best_outline, outline, round_axes
 from .setting import MARGIN, Design, Incumbent, Setting, lqr_gains
 from .trust_region import search_few_facets
 from .tuning import Tuned, climb, is_among, most_robust, tune_gain, tuning_pass
+from .._problem.lowering import Scaling
 from ..errors import Infeasible, InvalidInput
 from ..polytope import Polytope
 from ..problem import Problem
@@ -295,34 +296,43 @@ def check_size(problem: Problem) -> None:
 
 # %% ../../nbs/internals/design/search.ipynb #7c50cd4c
 _RESERVE = 1.2
+_RESERVE_FOR_A_LOG = 4
 
 
-def incumbent_for(clock: Progress, max_facets: float = np.inf, held: Array | None = None) -> Incumbent:
+def incumbent_for(
+    problem: Problem, clock: Progress, max_facets: float = np.inf, held: Array | None = None
+) -> Incumbent:
     "An incumbent that tells `clock` of each better set."
-    return Incumbent(max_facets, held, lambda: clock.found(reserve=_RESERVE * clock.since_update))
+    by_vertices = not problem.models.is_exact and problem.n <= MAX_COARSE_STATES
+    factor = _RESERVE_FOR_A_LOG if by_vertices else _RESERVE
+    return Incumbent(max_facets, held, lambda: clock.found(reserve=factor * clock.since_update))
 
 # %% ../../nbs/internals/design/search.ipynb #5b424387
 _ROUNDING = 1e-11
 
 
-def _result(problem: Problem, incumbent: Incumbent, rank: int, P: Array | None, notes: list[str]) -> Result:
-    design, scale = incumbent.designs[rank], problem.scaling.state
+def _result(
+    problem: Problem, scaling: Scaling, incumbent: Incumbent, rank: int, P: Array | None, notes: list[str]
+) -> Result:
+    design, scale = incumbent.designs[rank], scaling.state
     growth = 1 if incumbent.held is None else max(1, (design.F @ incumbent.held.T).max() - _ROUNDING)
     W = None if design.W is None or P is None else growth * scale[:, None] * design.W / scale
-    region = problem.scaling.unscaled_set(Polytope(design.F, np.full(len(design.F), growth)))
-    result = Result(problem, region, problem.scaling.unscaled_gain(design.K), method="solve", W=W, P=P, notes=notes)
+    region = scaling.unscaled_set(Polytope(design.F, np.full(len(design.F), growth)))
+    result = Result(problem, region, scaling.unscaled_gain(design.K), method="solve", W=W, P=P, notes=notes)
     shares = np.exp([earlier.log_volume - design.log_volume for earlier in incumbent.designs[: rank + 1]])
     result.history = [result.volume * float(share) for share in shares]
     return result
 
 
-def best_result(problem: Problem, incumbent: Incumbent, clock: Progress, P: Array | None = None) -> Result | None:
+def best_result(
+    problem: Problem, incumbent: Incumbent, clock: Progress, P: Array | None = None, scaling: Scaling | None = None
+) -> Result | None:
     "The incumbent's largest design that passes the certificate. Without one, an interruption is passed on."
     notes = [f"the search was {clock.stopped}; this is the best set found until then"] if clock.stopped else []
     for rank in reversed(range(len(incumbent.designs))):
         try:
             with working("certifying", clock.progress):
-                return _result(problem, incumbent, rank, P, notes + sorted(incumbent.caps))
+                return _result(problem, scaling or problem.scaling, incumbent, rank, P, notes + sorted(incumbent.caps))
         except Infeasible:
             incumbent.caps.add("a larger candidate failed the certificate and was dropped")
     if clock.stopped == "interrupted":
@@ -336,7 +346,7 @@ def good_set(
     "The set of `solve`, or `None` at once if no tuned or firm gain has one."
     check_size(problem)
     clock = Progress("searching", progress, time_limit)
-    incumbent = incumbent_for(clock)
+    incumbent = incumbent_for(problem, clock)
     with clock:
         search_free_shape(Setting.of(problem), incumbent, clock, dogged=False, first_only=first_only)
     if first_only and clock.stopped == "interrupted":

@@ -80,7 +80,7 @@ def _unmoved(directions: Array, moves: Array) -> Array:
 def _constant_directions(models: ModelSet, disturbance: Polytope) -> Array:
     "Orthonormal rows c for which c·x⁺ = c·x."
     n, size = models.center.shape
-    still = _unmoved(np.eye(n), np.hstack(models.centers - np.eye(n, size)))
+    still = _unmoved(np.eye(n), np.hstack([*models.centers - np.eye(n, size)]))
     if len(still) and not models.is_exact:
         still = _unmoved(still, np.c_[models.E, np.zeros((n, n))])
     for _ in range(len(still)):  # Each round drops some directions that the disturbance moves, if any are left
@@ -223,7 +223,7 @@ class Setting:
         return np.where(reach > 0, reach, 1)
 
     def narrowed(self, unit: Array) -> Setting:
-        "The setting with no state further out than its `unit`, which is at most 1, and measured in that."
+        "The setting with each state measured in its `unit`, and no further out than a unit that is below 1."
         n = self.n
         box = np.vstack([np.eye(n)[unit < 1], -np.eye(n)[unit < 1]])
         models = self.models.rescaled(np.zeros(n + self.m), np.r_[unit, np.ones(self.m)])

@@ -167,6 +167,7 @@ _GOOD_QUALITY = 0.7  # The share of its promise that a step kept
 _POOR_QUALITY = 0.2
 _LARGEST_RADIUS = 0.4
 _SMALLEST_RADIUS = 1e-8
+_NEGLIGIBLE = 1e-4  # Of the log of the volume
 
 
 def _next_radius(radius: float, length: float, quality: float) -> float:
@@ -181,7 +182,7 @@ def _is_finished(here: Trial, move: _Move, weight: float, steps: int, rival: flo
         return move.promise <= 1e-4 * here.excess
     unknowns = len(move.step)
     hopeless = 3 * steps >= unknowns and here.merit(weight) + unknowns * move.promise < weight * rival
-    return hopeless or move.promise <= 1e-5 * weight
+    return hopeless or move.promise <= _NEGLIGIBLE * weight
 
 # %% ../../nbs/internals/design/trust_region.ipynb #e3c33093
 _MAX_STEPS = 100
@@ -231,7 +232,6 @@ def _make_invariant(setting: Setting, shape: Shape, K: Array, incumbent: Incumbe
 
 # %% ../../nbs/internals/design/trust_region.ipynb #9dafcacc
 _WEIGHTS = (0.1, 0.01, 0.001)  # Of the log of the volume against the excess, at a pace of 1
-_NEGLIGIBLE = 1e-4  # Of the log of the volume
 
 
 def _improve_shape(setting: Setting, shape: Shape, K: Array, incumbent: Incumbent, clock: Progress) -> Trial:

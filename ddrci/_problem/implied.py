@@ -98,10 +98,10 @@ _THROW = 10
 def rough_units(plant: Dynamics, sizes: Array, typical: Array) -> Array:
     "A finite unit for each channel. `sizes` are the stated ones, and `typical` serves where nothing else is known."
     n, coupling = len(plant.A), plant.coupling
-    units = sizes
+    units, throw = sizes, _THROW * max(np.abs(np.linalg.eigvals(coupling[:, :n])).max(), 1)
     for _ in range(3 * n):  # No chain of states is longer than n, and it is walked up, down and up again
         with np.errstate(divide="ignore"):
-            changed = np.minimum(units, _THROW * (units[:n, None] / coupling).min(axis=0))
+            changed = np.minimum(units, throw * (units[:n, None] / coupling).min(axis=0))
         if np.allclose(changed, units, atol=0):
             moved = np.pad(coupling @ np.where(np.isinf(units), 0, units) + plant.drive, (0, len(units) - n))
             changed = np.where(np.isinf(units) & (moved > 0), moved, units)

@@ -134,7 +134,7 @@ def set_for(
     check_problem(problem)
     clock, gain = Progress("set_for", progress, time_limit), as_gain(problem, K)
     check_stable(problem, gain)
-    local, incumbent = None, incumbent_for(clock)
+    local, incumbent = None, incumbent_for(problem, clock)
     within_tolerance, shortfall = False, ""
     with clock:
         local = gain_setting(problem, gain)

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from .._common.arguments import Array, as_array, as_count, by_name
 from .._common.display import format_numbers
 from .._common.progress import A_MINUTE_ONCE_FOUND, Progress, ProgressOption, working
-from .._design.no_set import no_set_error
+from .._design.no_set import check_held, no_set_error
 from .._design.search import best_result, check_size, incumbent_for, search_free_shape
-from .._design.setting import Incumbent, Setting
+from .._design.setting import MARGIN, Incumbent, Setting
 from .._design.shapes import TemplateImage
 from .._design.trust_region import best_image
 from .._problem.candidates import as_template, check_problem
 from .._problem.limits import unit_rows
+from .._problem.lowering import Scaling
 from ..errors import Infeasible, InvalidInput
 from ..problem import Problem
 from ..result import Result
@@ -45,12 +46,13 @@ def solve(
     most_facets = np.inf if max_facets is None else as_count(max_facets, "max_facets", problem.n + 1)
     P = None if P is None else as_template(P, problem.n)
     with working("solve", progress):
-        setting = replace(Setting.of(problem), held=None if include is None else _held(problem, include))
-        template = None if P is None else _template(P * problem.scaling.state, setting, most_facets)
-        incumbent = incumbent_for(clock, most_facets, setting.held)
+        setting, scaling = _setting_with(problem, None if include is None else _held(problem, include))
+        template = None if P is None else _template(P * scaling.state, setting, most_facets)
+        incumbent = incumbent_for(problem, clock, most_facets, setting.held)
         with clock:
             _search(setting, template, incumbent, clock)
-        if (result := best_result(problem, incumbent, clock, P)) is None:
+        if (result := best_result(problem, incumbent, clock, P, scaling)) is None:
+            check_held(incumbent, scaling, clock.stopped)
             raise no_set_error(problem, setting, template is not None, incumbent, clock)
         return result
 
@@ -94,6 +96,26 @@ def _held(problem: Problem, include: ArrayLike) -> Array | None:
         )
         raise Infeasible(message, float(levels[worst]), "include", proved=True)
     return (x - origin) / problem.scaling.state
+
+# %% ../../nbs/beyond/solve.ipynb #ba2155ab
+_BEYOND = 1.25  # Times the furthest state
+
+
+def _setting_with(problem: Problem, held: Array | None) -> tuple[Setting, Scaling]:
+    "The setting that is to hold `held`, and the way back from its coordinates."
+    setting, scaling = replace(Setting.of(problem), held=held), problem.scaling
+    if held is None:
+        return setting, scaling
+    below, above = stand_ins = problem.working_limits.stand_ins[:, : problem.n]
+    H = setting.H
+    is_stand_in = (np.count_nonzero(H, axis=1) == 1) & np.where(H > 0, above, below & (H < 0)).any(axis=1)
+    growth = _BEYOND * (H[is_stand_in] @ held.T).max(initial=0)
+    if growth <= 1:
+        return setting, scaling
+    stated = unit_rows(problem.state_limits, scaling.origin, scaling.state) / (1 - MARGIN)
+    H = np.vstack([H[~is_stand_in], H[is_stand_in] / growth, stated])
+    unit = np.where(stand_ins.any(axis=0), growth, 1)
+    return replace(setting, H=H).narrowed(unit), scaling._replace(state=scaling.state * unit)
 
 # %% ../../nbs/beyond/solve.ipynb #4b3c2102
 _MAX_TEMPLATE_ROWS = 100
