@@ -67,6 +67,7 @@ def _at(functions: Array, y: Array) -> Array:
 
 # %% ../../nbs/internals/proof/proof.ipynb #a1a7db5b
 _MANY_AXES = 12
+_ROUND = 1e3  # A condition number up to which a polytope's numbers keep their digits
 _TABLE_SIZE = 2_000_000  # Entries that are held at once
 
 
@@ -77,26 +78,28 @@ def _best_rows(C: Array, rows: Array) -> Array:
 
 
 class _Solid:
-    "The polytope G y ≤ h, with h ≥ 0, which is said to lie within |y| < radius."
+    "The polytope G y ≤ h, with h ≥ 0, which is said to lie within |y| < radius. `ties` asks for the last digit."
 
-    def __init__(self, G: Array, h: Array, radius: float) -> None:
-        self.G, self.h, self.radius = G, h, radius
+    def __init__(self, G: Array, h: Array, radius: float, ties: bool = True) -> None:
+        self.G, self.h, self.radius, self.ties = G, h, radius, ties
 
     @cached_property
     def reach(self) -> Array:
         "A bound on each |y|."
-        axes = np.eye(self.G.shape[1])
-        if len(axes) > _MANY_AXES and (self.h == 1).all():
-            margin = np.linalg.svd(self.G, compute_uv=False)[-1] - np.linalg.norm(self.G.sum(axis=0))
-            bound = (len(self.G) + np.sqrt(len(self.G))) / max(margin, _EPSILON)
-            if len(self.G) > len(axes) and bound < self.radius:
-                return np.full(len(axes), bound)
+        count, axes = len(self.G), np.eye(self.G.shape[1])
+        if (len(axes) > _MANY_AXES or not self.ties) and count > len(axes) and (self.h <= 1).all():
+            spread = np.linalg.svd(self.G, compute_uv=False)
+            margin = spread[-1] - np.linalg.norm(self.G.sum(axis=0))
+            if margin > spread[0] / _ROUND:
+                return np.full(len(axes), (count + np.sqrt(count)) / margin)
         ends = self._by_lp(np.vstack([axes, -axes]), np.full(len(axes), self.radius))[0]
         _require((ends < 0.9 * self.radius).all(), "that a polytope is bounded")
         return ends.reshape(2, -1).max(axis=0)
 
     def furthest(self, C: Array, floor: Array | float = -np.inf) -> tuple[Array, Array]:
         "An upper bound on c·y for each row c, and a point that is said to reach it. Below `floor`, both may be rough."
+        if not self.ties:
+            return self._by_lp(C, self.reach, floor)
         lengths = np.maximum(np.linalg.norm(self.G, axis=1), 1e-100)
         rows = _best_rows(C, self.G / lengths[:, None])
         weights = (C * self.G[rows]).sum(axis=1) / lengths[rows] ** 2
@@ -130,10 +133,15 @@ class _Points(NamedTuple):
         return (C * best).sum(axis=1), best
 
 
+def _repeats(rows: Array) -> tuple[Array, Array]:
+    "The indices of the distinct rows, and for each row which of those it is."
+    items = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel()
+    return np.unique(items, return_index=True, return_inverse=True)[1:]
+
+
 def _vertices(G: Array, hull: Hull) -> _Points:
     "Points whose hull holds G y ≤ 1."
-    points = np.ascontiguousarray(hull.points)
-    _, first, vertex = np.unique(points.view(f"V{8 * G.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    points, (first, vertex) = hull.points, _repeats(hull.points)
     least = np.full(len(first), np.inf)
     for rows in hull.bases.T:
         np.minimum.at(least, vertex, (G[rows] * points).sum(axis=1))
@@ -212,7 +220,7 @@ def _about_its_middle(region: Geometry) -> tuple[Array, Array, _Solid | _Points]
 
 # %% ../../nbs/internals/proof/proof.ipynb #434a3ca1
 _FEW_ROWS = 100  # Up to here, a cell of few dimensions is quicker to list than to search
-_ROUND = 1e3  # A condition number up to which its vertices keep their digits
+_SAME_DIGITS = 12  # Directions that agree in so many share an LP
 
 
 @_once
@@ -229,12 +237,15 @@ def _parameters(cell: CoefficientSet) -> _Solid | _Points:
     ):
         with suppress(SolverFailure):
             return _vertices(G, find_vertices(G))
-    return _Solid(G, cell.h / room, cell.radius)
+    return _Solid(G, cell.h / room, cell.radius, ties=False)
 
 
 def _error_ends(member: ModelSet, q: Array) -> tuple[Array, Array]:
     "Bounds below and above on Δ q, for each row q."
-    ends = np.column_stack([_parameters(cell).furthest(np.vstack([-q, q]))[0] for cell in member.cells])
+    goals, cells = np.vstack([-q, q]), [_parameters(cell) for cell in member.cells]
+    first, twin = _repeats(np.round(goals / (np.abs(q).max() or 1), _SAME_DIGITS) + 0.0)
+    apart = np.abs(goals - goals[first][twin])
+    ends = np.column_stack([cell.furthest(goals[first])[0][twin] + apart @ cell.reach for cell in cells])
     centers = np.array([cell.center for cell in member.cells])
     shift = 0 if member.joint is None else q @ (centers - member.joint.center.reshape(centers.shape)).T
     return shift - ends[: len(q)], shift + ends[len(q) :]
@@ -403,16 +414,9 @@ def _corners(domain: _Domain, sides: Array) -> list[Array]:
 
 def _error_over_set(member: ModelSet, domain: _Domain, weights: Array, boxes: list[list[Array]]) -> Array:
     "A bound on weights·Δ q over the domain. Each end is taken from the best of the `boxes`."
-    regressors = domain.functions(member.R)
-    groups = [_at(regressors, y) for box in boxes for y in box]
-    q, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
-    asymmetry = np.max([np.abs(group + group[::-1]).max(axis=0) for group in groups], axis=0)
-    if member.joint is None and asymmetry.max() < _MOST_ROUNDING * np.abs(q).max():
-        cells = [_parameters(cell) for cell in member.cells]
-        high = np.column_stack([cell.furthest(q)[0] for cell in cells])
-        low = -high - [cell.reach @ asymmetry for cell in cells]
-    else:
-        low, high = _error_ends(member, q)
+    groups = [y for box in boxes for y in box]
+    starts = np.cumsum([0, *map(len, groups[:-1])])
+    low, high = _error_ends(member, _at(domain.functions(member.R), np.concatenate(groups)))
     low = np.mean(np.split(np.minimum.reduceat(low, starts), len(boxes)), axis=1).max(axis=0)
     high = np.mean(np.split(np.maximum.reduceat(high, starts), len(boxes)), axis=1).min(axis=0)
     return np.maximum(weights * low, weights * high).sum(axis=1)
