@@ -111,7 +111,7 @@ def test_very_long_steps_use_held_windows_or_are_refused():
 
 def test_parameters_cannot_be_thinned():
     with pytest.raises(InvalidInput, match=r"\(load\) cannot be thinned"):
-        thin(Data(RANDOM, RANDOM, exogenous=RANDOM, exogenous_names=["load"]), 2)
+        thin(Data(RANDOM, RANDOM, parameters=RANDOM, parameter_names=["load"]), 2)
 
 
 @pytest.mark.parametrize("every", [2, 5, 10, 30])
@@ -124,9 +124,10 @@ def test_a_pendulum_without_its_speed_is_never_certified_by_thinning(every):
 
 def test_feedback_between_the_steps_does_not_pass_for_stability():
     data = thin(plant("pendulum").experiment(T=1000), 25)[0]
-    assert smallest_bound(data)[0] < 0.3 < estimate_bound(data, False, margin=1).bound[0]
-    with pytest.raises(NotInformative, match="under feedback"):
-        Problem(data, [0.3, 2], [1.5], 1.2 * smallest_bound(data))
+    assert smallest_bound(data)[0] < 0.3
+    for bound in ("auto", 1.2 * smallest_bound(data)):
+        with pytest.raises(NotInformative, match="under feedback"):
+            Problem(data, [0.3, 2], [1.5], bound)
 
 
 def test_strong_feedback_does_not_hide_the_disturbance():
@@ -232,7 +233,7 @@ def test_the_recorded_pendulum_is_not_thinned(shared):
     report = inspect_log(read_case(path))
     assert report.suggested_every is None and "--every" not in repr(report)
     for every in (1, 3, 30):
-        with pytest.raises(Error, match="missing|too short"):
+        with pytest.raises(Error, match="missing|too unstable"):
             solve(Problem(read_case(path, every), [0.3], [1.5], "auto", margin=1.1))
 
 

@@ -5,12 +5,15 @@
 # %% ../../nbs/internals/benchmark/bench_memory.ipynb #968b9d3b
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .process_plants import LOG_KINDS, PROCESS_PLANTS, process, process_log, with_noise
 from ddrci._benchmark.sensor_plants import (
     ROTARY,
     SENSOR_PLANTS,
@@ -19,52 +22,98 @@ from ddrci._benchmark.sensor_plants import (
     reckless_run,
     rotary_experiment,
 )
-from .timing import Row, timed
+from .timing import Row, row_apart, timed
 from .._common.arguments import Array
 from ..data import Data
+from ..errors import Infeasible, NotInformative
 from ..exact.safety import SafetyFilter
 from ..io.auto import solve_log
 from ..result import Result
 
 # %% auto #0
-__all__ = ['solved', 'peak_and_miss', 'rows']
+__all__ = ['Case', 'CASES', 'solved', 'Run', 'driven', 'sweep', 'long_log', 'rows']
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #fe588203
+# %% ../../nbs/internals/benchmark/bench_memory.ipynb #91983431
 def solved(plant: SensorPlant, log: Data, **choices: Any) -> Result:
     "The result of `solve_log` for a log of `plant`."
     states = dict(zip(log.state_names, plant.output_limits, strict=True))
     inputs = dict(zip(log.input_names, plant.input_limits, strict=True))
     return solve_log(log, states, inputs, progress=False, **choices)
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #fb7cdbf9
-def peak_and_miss(plant: SensorPlant, result: Result, seed: int, steps: int) -> tuple[float, float]:
-    "The peak of a reckless run behind the result's filter, and the filter's worst miss."
+
+class Run(NamedTuple):
+    "The outcome of a reckless run."
+
+    at_steps: float  # The peak at the control steps
+    peak: float  # And at any sample
+    miss: float  # The filter's worst
+
+
+def driven(plant: SensorPlant, result: Result, seed: int = 0, steps: int = 300) -> Run:
+    "A reckless run behind the result's filter."
     assert result.problem.data is not None
-    guard, misses = SafetyFilter(result), []
+    guard, misses, every = SafetyFilter(result, strict=False), [], result.problem.data.every
 
     def watched(y: Array, wanted: Array) -> Array:
         u = guard(y, wanted)
         misses.append(guard.miss)
         return u
 
-    outputs = reckless_run(plant, watched, seed, steps, result.problem.data.every)
-    return float(np.abs(outputs).max()), max(misses)
+    outputs = np.abs(reckless_run(plant, watched, seed, steps, every))
+    return Run(float(outputs[every - 1 :: every].max()), float(outputs.max()), max(misses))
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #161e4410
-def _row(name: str, plant: SensorPlant, logs: list[Data], steps: int = 500, **choices: Any) -> Row:
-    seconds, results = timed([partial(solved, plant, log, **choices) for log in logs])
-    peaks, misses = zip(*(peak_and_miss(plant, found, seed, steps) for seed, found in enumerate(results)), strict=True)
+# %% ../../nbs/internals/benchmark/bench_memory.ipynb #dbf045e2
+Case = tuple[str, str, float]  # The plant, the kind of log and the noise
+CASES: list[Case] = list(product(PROCESS_PLANTS, LOG_KINDS, (0.01, 0.03)))
+
+
+def sweep(cases: Iterable[Case], seed: int = 0) -> Array:
+    "One `Run` for each case that is certified."
+    runs = []
+    for name, kind, noise in cases:
+        plant = with_noise(PROCESS_PLANTS[name], noise)
+        with suppress(Infeasible, NotInformative):
+            runs.append(driven(plant, solved(plant, process_log(plant, kind, seed)), seed))
+    return np.array(runs)
+
+
+def _sweep_row(cases: list[Case]) -> Row:
+    at_steps, peaks, _ = sweep(cases).T
+    outcome = (
+        f"{len(peaks)} certified; {(at_steps > 1).sum()} pass a limit at a control step; "
+        f"peak {np.median(peaks):.3f} in the median, and {peaks.max():.3f} at most"
+    )
+    return Row(f"solve_log, {len(cases)} step, bump, set-point and PRBS tests", None, outcome)
+
+# %% ../../nbs/internals/benchmark/bench_memory.ipynb #de9a9a98
+def long_log(outputs: int) -> str:
+    "Solve a step test of 20,000 rows, of a plant with dead times and as many inputs as outputs."
+    plant = process(
+        *[
+            [([2 if i == j else 0.4], [1 + i + j / 2, 1], (2 * i + j + 3) % 6) for j in range(outputs)]
+            for i in range(outputs)
+        ]
+    )
+    problem = solved(plant, process_log(plant, "steps", dwell=2500)).problem
+    return f"every {problem.data and problem.data.every}, memory {problem.memory}"
+
+
+def _row(name: str, plant: SensorPlant, logs: list[Data]) -> Row:
+    seconds, results = timed([partial(solved, plant, log) for log in logs])
+    _, peaks, misses = np.array([driven(plant, found, seed) for seed, found in enumerate(results)]).T
     picks = {(found.problem.data.every, found.problem.memory) for found in results if found.problem.data}
     chosen = " or ".join(f"every {every}, memory {memory}" for every, memory in sorted(picks))
     reached = " to ".join(sorted({f"{min(peaks):.3f}", f"{max(peaks):.3f}"}))
     outcome = f"{chosen}; peak {reached}; worst miss {max(misses):.2f}"
     return Row(f"solve_log, {name}: {len(logs)} × {logs[0].T:,} samples", float(np.median(seconds)), outcome)
 
-# %% ../../nbs/internals/benchmark/bench_memory.ipynb #9b2f83c5
+
 def rows() -> Iterator[Row]:
+    yield _sweep_row(CASES)
+    for outputs in (1, 4):
+        yield row_apart(f"solve_log, a step test: 20,000 samples of {outputs} output(s)", long_log, outputs)
     for name, plant in SENSOR_PLANTS.items():
         seeds = range(5 if len(plant.A) == 2 else 1)
         yield _row(name.replace("_", " "), plant, [experiment(plant, seed) for seed in seeds])
-    for length in (10_000, 100_000):
-        yield _row("servo", SENSOR_PLANTS["servo"], [experiment(SENSOR_PLANTS["servo"], T=length)])
-    yield _row("rotary pendulum at 500 Hz", ROTARY, [rotary_experiment()], steps=300, every=20, memory=2)
+    yield _row("servo", SENSOR_PLANTS["servo"], [experiment(SENSOR_PLANTS["servo"], T=100_000)])
+    yield _row("rotary pendulum at 500 Hz", ROTARY, [rotary_experiment()])

@@ -291,10 +291,18 @@ def _automatic(request: _Request, found: list[Candidate], method: Method, clock:
     if request.screens and "auto" in (request.every, memory):
         check_growth(data, offset)
         check_informative(data, offset)
-        request.model.check_excited()
+        if not request.model.acts_in_own_row:  # Such a log can look as if feedback alone had moved its input
+            request.model.check_excited()
         found += _screened(request, clock)
     if (problem := _solvable(request, found, clock)) is not None:
         return _solved(request, problem, method, clock)
+    if (
+        not found
+        and request.screens
+        and request.model.acts_in_own_row
+        and (cause := _shifted_input(request, [], clock))
+    ):
+        raise _no_set(found, *cause)
     if not found:
         return _as_chosen(request, every, memory, method, clock)
     best = ranked(found, request.service)[0]

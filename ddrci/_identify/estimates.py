@@ -152,11 +152,6 @@ class Predictor(NamedTuple):
     def systematic(self, ends: Array) -> Array:
         return self.leak @ self.swing(ends)
 
-    def doubt(self, ends: Array) -> Array:
-        "How far the models differ on the effect of a swing of the inputs."
-        swing, first = self.swing(ends), len(self.worst) + self.size
-        return self.box.widths @ np.abs(self.box.R[:, first : first + len(swing)]) @ swing
-
     def is_enough(self, ends: Array) -> bool:
         "Whether more memory would add little."
         return self.excess < _ENOUGH_EXCESS and bool((self.systematic(ends) <= _SMALL_SHARE * self.worst).all())
@@ -332,6 +327,7 @@ def steps_of_log(data: Data, offset: bool, instants: Array | None = None) -> Ste
     return Steps(LogModel.of(recorded), data.every // recorded.every, offset, instants)
 
 # %% ../../nbs/internals/identify/estimates.ipynb #6b911f1d
+_UNSTABLE = 2  # The growth of a mode in one step
 _FAINT_CHANGE = 0.3  # Of an input's size, in a step
 
 
@@ -339,12 +335,14 @@ def is_understated(steps: Steps, predictor: Predictor, ends: Array) -> bool:
     "Whether feedback hides what a missing state does in a long step."
     if steps.every == 1 or predictor.memory is not None or not steps.model.has_feedback:
         return False
-    return bool((predictor.systematic(ends) > predictor.worst).any())
+    growth = np.abs(np.linalg.eigvals(steps.model.fit.model.state_space()[0])).max() ** steps.every
+    unstable = growth > _UNSTABLE and not predictor.is_enough(ends)
+    return bool(unstable or (predictor.systematic(ends) > predictor.worst).any())
 
 
 def _tightened(steps: Steps, predictor: Predictor) -> Predictor:
     "The predictor with the worst error of the best model in its box. The default bound still covers the fit's own."
-    data, (center, R, widths) = with_memory(predictor.memory, steps.data)[0], predictor.box
+    data, (center, R, widths) = steps.data, predictor.box
     regressors = all_regressors(data)
     rows = zip(data.X_plus - center @ regressors.T, widths, strict=True)
     worst = np.array([minimax(regressors @ R.T, errors, row)[0] for errors, row in rows])
@@ -363,7 +361,8 @@ def final_estimate(steps: Steps, predictor: Predictor, ends: Array, margin: floa
         )
     changes = np.diff(data.U)[:, data.follows[1:]]
     faint = changes.size and (changes.std(axis=1) < _FAINT_CHANGE * data.U.std(axis=1)).any()
-    estimate = _tightened(steps, predictor).estimate(ends, margin)
+    plain = data.every == 1 and predictor.memory is None
+    estimate = (_tightened(steps, predictor) if plain else predictor).estimate(ends, margin)
     return estimate._replace(remark=missing or (_FAINT_REMARK if faint else ""))
 
 

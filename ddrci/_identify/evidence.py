@@ -26,9 +26,10 @@ from ddrci._identify.estimates import (
 from .hidden_states import MEMORY_STEP, hidden_state
 from .lags import RANK_TOLERANCE, affordable_lags, at_logged_rate, sample_of
 from .memory import MemoryFilter, with_memory
-from .regression import ConfidenceBox, all_regressors, least_squares, minimax
+from .regression import ConfidenceBox, all_regressors, least_squares
 from ..data import Data
 from ..errors import InvalidInput, NotInformative
+from ..fit import smallest_bound
 from ..polytope import Polytope
 
 # %% auto #0
@@ -75,8 +76,29 @@ def _needed(values: Array, room: Array) -> tuple[list[int], Array]:
             return kept[1:-1], strays.max(axis=0)
         kept = sorted([*kept, int(strays.max(axis=1).argmax())])
 
-# %% ../../nbs/internals/identify/evidence.ipynb #c2c843b6
-_POINTS = 200  # At which the instants are compared
+# %% ../../nbs/internals/identify/evidence.ipynb #2e146572
+_POINTS = 200
+_RECKLESS_STEPS = 3
+
+
+def _reckless_points(data: Data, predictor: Predictor, ends: Array) -> Array:
+    "Regressors that follow some samples of the log, after a few steps of inputs that swing at random."
+    rng, n, size = np.random.default_rng(0), data.n, data.n + predictor.size
+    points = all_regressors(data)[sample_of(np.arange(data.T), _POINTS)]
+    y, memory, u = points[:, :n], points[:, n:size], points[:, size : size + data.m]
+    for step in range(_RECKLESS_STEPS + 1):
+        if step:
+            following = np.clip(points @ predictor.box.center.T, *ends[:, :n])
+            memory[:] = memory if predictor.memory is None else predictor.memory.step(memory, y, u)
+            y[:] = following
+        u[:] = data.U.mean(axis=1) + predictor.swing(ends) * rng.uniform(-1, 1, u.shape)
+    return points
+
+
+def _main_doubt(box: ConfidenceBox, points: Array) -> Array:
+    "For each output, the change of its model by the box's width that moves its predictions at `points` most."
+    moves = (points @ box.R.T)[None] * box.widths[:, None]
+    return np.asarray(np.linalg.svd(moves, full_matrices=False)[2][:, 0] * box.widths @ box.R)
 
 
 def _inside(steps: Steps, predictor: Predictor, ends: Array) -> Inside:
@@ -89,15 +111,14 @@ def _inside(steps: Steps, predictor: Predictor, ends: Array) -> Inside:
     residuals = outputs - fit.Q @ models
     worst = np.abs(residuals).max(axis=0)
     errors = np.hypot(worst, steps.leak(residuals, kept) @ (2 * swing)).reshape(-1, n)
-    errors = np.hypot(errors, predictor.doubt(ends))
     room = np.vstack([np.zeros(n), np.maximum(errors[:-1] - worst[:n], 0), errors[-1]])
 
-    points = all_regressors(data)[sample_of(np.arange(data.T), _POINTS)]
-    inputs = slice(n + predictor.size, n + predictor.size + data.m)
-    points[:, inputs] += swing * np.random.default_rng(0).choice([-1, 1], (len(points), data.m))
+    points = _reckless_points(data, predictor, ends)
     models = np.vstack([np.eye(n, points.shape[1]), models.T @ fit.R]).reshape(len(room), n, -1)
     needed, strays = _needed(points @ models.swapaxes(1, 2) / unit, room / unit)
-    return Inside(models[needed], room[needed], worst[:n] + strays * unit)
+    doubt = _main_doubt(predictor.box, points)
+    both = np.concatenate([models[needed] + doubt, models[needed] - doubt])
+    return Inside(both, room[needed + needed], worst[:n] + strays * unit)
 
 # %% ../../nbs/internals/identify/evidence.ipynb #5d9865f7
 _LEAST_SLACK = 0.1  # Of the operating point's distance from a limit
@@ -122,15 +143,13 @@ def limits_inside(
 _FAR_BEYOND = 1.5  # The held log rests on a fitted model; only an excess this large is surely not that model's error
 
 
-def _check_stated_bound(steps: Steps, predictor: Predictor, bound: Array, missing: str | None) -> None:
+def _check_stated_bound(windows: Data, steps: Steps, predictor: Predictor, bound: Array, missing: str | None) -> None:
     if not (missing or steps.model.has_feedback):
         return
     data = steps.data
-    fit = least_squares(data, steps.offset)
-    smallest = [minimax(fit.Q, residuals)[0] for residuals in fit.residuals.T]
-    needed = np.hypot(smallest, predictor.systematic(service_ends(steps.model.data)))
+    needed = np.hypot(smallest_bound(data, steps.offset), predictor.systematic(service_ends(steps.model.data)))
     beyond = needed > _FAR_BEYOND * bound + RANK_TOLERANCE * np.abs(data.X).max(axis=1)
-    if beyond.any():
+    if beyond.any() and (smallest_bound(windows, steps.offset) <= bound).all():
         state = int(beyond.argmax())
         cause = missing or "The log seems to be recorded under feedback, which hides part of a long step's disturbance."
         step = MEMORY_STEP if missing else 'Use a larger bound, or disturbance="auto", which allows for this.'
@@ -170,7 +189,7 @@ def _as_it_is(data: Data, offset: bool, ends: Array, bound: Array) -> Learned:
             steps = steps_of_log(data, offset, _instants(data))
     if steps is not None:
         predictor = next(steps.predictors(0))
-        _check_stated_bound(steps, predictor, bound, missing)
+        _check_stated_bound(data, steps, predictor, bound, missing)
         inside = _inside(steps, predictor, ends)
     evidence = Evidence(service_ends(logged), missing or "", np.zeros((data.n, 0)), inside=inside)
     return Learned(data, None, None, evidence)

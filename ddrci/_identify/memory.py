@@ -85,12 +85,13 @@ def with_memory(memory: MemoryFilter | None, data: Data) -> tuple[Data, Array]:
     return data.replace(memory_states=states.T).select(kept), kept
 
 # %% ../../nbs/internals/identify/memory_filter.ipynb #8bf52b16
-_FORGOTTEN = 1e-5  # Of a start-up error; sensors are rarely more precise than this
+_FORGOTTEN = 1e-5  # Of a start-up error, or less if the log has next to no noise
 
 
 def memories(rows: Windows, factor: Array, one_step: Array, most: int) -> Iterator[tuple[MemoryFilter | None, float]]:
     "The filters of 0, 1, ... `most` states, each with its `excess`. They end early if a state would repeat the others."
     moments = moments_of(rows, factor, len(one_step))
+    forgotten = min(_FORGOTTEN, np.abs(np.diag(factor))[-len(one_step) :].min() ** 2)
     fits = filters_by_size(moments, most)
     yield None, next(fits).excess
     for fit in fits:
@@ -98,5 +99,5 @@ def memories(rows: Windows, factor: Array, one_step: Array, most: int) -> Iterat
             return
         F, G, excess = white
         left = [np.abs(np.linalg.matrix_power(F, steps)).max() for steps in range(moments.lags)]
-        startup = next((steps for steps, share in enumerate(left) if share < _FORGOTTEN), moments.lags)
+        startup = next((steps for steps, share in enumerate(left) if share < forgotten), moments.lags)
         yield MemoryFilter(F, G / rows.scale, -G @ (rows.mean / rows.scale), startup, excess, one_step), excess

@@ -105,6 +105,7 @@ def _first_guess(moments: Moments, size: int) -> tuple[Array, Array]:
 # %% ../../nbs/internals/identify/memory_fit.ipynb #e50a32dc
 _FORGOTTEN = 0.02  # The most that is left of the slowest mode after L samples
 _OFF_THE_EDGE = 0.99  # The first guess is shrunk by this
+_EXACT = 0.5  # Only a log without noise has errors this far below the floor; its start is left as it is
 _NUDGE = 1e-7  # For derivatives by finite differences
 _TOLERANCE = 1e-4  # A step that gains less than this share of the cost ends the search
 _MOST_EVALUATIONS = 25  # A filter of the right size needs about 10, and a wrong one gains little from more
@@ -158,9 +159,12 @@ def _refined(moments: Moments, start: Array) -> tuple[float, FilterFit]:
         slopes = slopes.reshape(len(targets), -1)
         return design @ _solved(design, slopes) - slopes
 
-    end = least_squares(errors, start.ravel(), jacobian, ftol=_TOLERANCE, max_nfev=_MOST_EVALUATIONS)
-    F = _stable(end.x.reshape(start.shape)[:size], lags)
-    return end.cost, _judged(moments, F, _solved(design_of(end.x), targets).reshape(size, -1))
+    entries, cost = start.ravel(), 0.0
+    if np.linalg.norm(errors(entries)) > _EXACT:
+        end = least_squares(errors, entries, jacobian, ftol=_TOLERANCE, max_nfev=_MOST_EVALUATIONS)
+        entries, cost = end.x, end.cost
+    F = _stable(entries.reshape(start.shape)[:size], lags)
+    return cost, _judged(moments, F, _solved(design_of(entries), targets).reshape(size, -1))
 
 # %% ../../nbs/internals/identify/memory_fit.ipynb #c376e12e
 def filters_by_size(moments: Moments, most: int) -> Iterator[FilterFit]:

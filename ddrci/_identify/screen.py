@@ -91,10 +91,12 @@ def level_of(predictor: Predictor, service: Service, spread: bool = True) -> flo
             levels.append((reach / room).max())
     return float(min(levels))
 
-# %% ../../nbs/internals/identify/screen.ipynb #c6112875
+# %% ../../nbs/internals/identify/screen.ipynb #eeca026e
 def loss_of(predictor: Predictor, service: Service) -> float:
-    error = predictor.estimate(service.ends, service.margin).bound + predictor.doubt(service.ends)
-    return float((error / (np.ptp(service.ends, axis=0)[: len(error)] / 2)).max())
+    n, ends, swing = len(predictor.worst), service.ends, predictor.swing(service.ends)
+    on_inputs = predictor.box.R[:, n + predictor.size :][:, : len(swing)]
+    error = predictor.estimate(ends, service.margin).bound + predictor.box.widths @ np.abs(on_inputs) @ swing
+    return float((error / (np.ptp(ends, axis=0)[:n] / 2)).max())
 
 # %% ../../nbs/internals/identify/screen.ipynb #7d0c7e3f
 _NEAR = 1.15  # Levels, or losses, within this ratio count as equal

@@ -5,7 +5,6 @@
 # %% ../../nbs/beyond/solve_log.ipynb #28d187d3
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any
@@ -54,8 +53,8 @@ def _from_data(data: Data, columns: dict[str, Columns], reading: dict[str, Any])
     return data
 
 # %% ../../nbs/beyond/solve_log.ipynb #16a7d4ca
-_READING = "rows", "skip", "time", "sample_time", "sheet", "delimiter", "decimal", "encoding"
-_STATING = "operating_point", "joint_limits", "rate_limits"
+_READING = "rows", "input_shift", "skip", "time", "sample_time", "sheet", "delimiter", "decimal", "encoding"
+_STATING = "operating_point", "joint_limits", "rate_limits", "delay"
 
 
 def _read(path: Any, columns: dict[str, Columns], options: dict[str, Any]) -> tuple[Data, dict[str, Any], list[str]]:
@@ -69,6 +68,7 @@ def _read(path: Any, columns: dict[str, Columns], options: dict[str, Any]) -> tu
         return _from_data(path, columns, reading), columns, []
     reading.update({kind: list(columns[kind]) for kind in _KINDS})
     log = read_transitions(path, **reading)
+    log.warn()
     return log.data, {kind: _by_channel(columns[kind], log) for kind in _KINDS}, log.warnings
 
 # %% ../../nbs/beyond/solve_log.ipynb #bd9bf142
@@ -112,16 +112,14 @@ def solve_log(
     exogenous: Columns | None = None,  # Columns that act on the plant and that nobody controls, with their limits
     time_limit: float | None = A_MINUTE_ONCE_FOUND,  # Seconds, for the whole call
     progress: ProgressOption = None,  # Whether to show a bar, or a function to call
-    **options: Any,  # Those of `read_log`, such as `rows`; and `operating_point`, `joint_limits` and `rate_limits`
+    **options: Any,  # Those of `read_log`; and `operating_point`, `joint_limits`, `rate_limits`, `delay`
 ) -> Result:
-    "A certified set from a log. The result's notes say what was picked, and how the choice was checked."
+    "A certified set from a log. The result's notes give any warnings, and the call that repeats it."
     if type(time_limit) in (int, float):
         time_limit = Deadline(time_limit)  # type: ignore[arg-type]
     columns = dict(zip(_KINDS, (states, inputs, parameters or {}, exogenous or {}), strict=True))
     with working("solve_log", progress):
         data, limits, remarks = _read(path, columns, options)
-        for remark in remarks:
-            warnings.warn(remark, stacklevel=2)
         result = choose_and_solve(
             data,
             limits["states"],
