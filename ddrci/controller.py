@@ -10,18 +10,16 @@ from functools import partial
 from numpy.typing import ArrayLike
 
 from ._common.arguments import Array
-from ._common.display import Summary
 from ._files.certified import Certified
 from ._filter.conditions import Conditions, law_input
 from ._filter.envelope import Envelope
-from ._filter.tracker import Tracker, outside_error
-from .data import Data
+from ._filter.tracker import Tracker, Tracking, outside_error
 
 # %% auto #0
 __all__ = ['Controller']
 
 # %% ../nbs/beyond/controller.ipynb #d895587f
-class Controller(Summary):
+class Controller(Tracking):
     "The certified law as a function of the measurement. It keeps the memory and the last input itself."
 
     def __init__(
@@ -43,32 +41,6 @@ class Controller(Summary):
         if self.strict and not belief.inside:
             raise outside_error(tracker, belief.state, "result.controller(strict=False) applies the law all the same.")
         return tracker.advance(belief, law(belief.state), models)
-
-    def applied(self, u: ArrayLike) -> None:
-        "Say which input really went to the plant, if it was not the one returned."
-        self._tracker.applied(u)
-
-    def reset(
-        self,
-        history: Data | tuple[ArrayLike, ArrayLike] | None = None,  # The latest measurements and inputs, oldest first
-    ) -> None:
-        "Start afresh: after `history`, or else with the plant at rest at the next measurement."
-        self._tracker.reset(history)
-
-    @property
-    def miss(self) -> float:
-        "How far the latest measurement was from its prediction; 1 is the most that the guarantee allows."
-        return self._tracker.miss
-
-    @property
-    def distrusted(self) -> int:
-        "How many readings in a row, up to the latest, were missing or not believed."
-        return self._tracker.distrusted
-
-    @property
-    def state(self) -> Array | None:
-        "The whole state at the latest measurement, or `None` before the first."
-        return self._tracker.state
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         problem = self.result.problem

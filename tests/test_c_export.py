@@ -7,9 +7,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from loops import KINDS, loop, needs, spoiled, worst_level
+from loops import CART, KINDS, Loop, loop, needs, spoiled, worst_level
 
-from ddrci import InvalidInput, Problem, Result, SafetyFilter, solve
+from ddrci import InvalidInput, Polytope, Problem, Result, SafetyFilter, solve
+from ddrci._design.search import quick_set
 from ddrci._filter.c_export import export_c
 from ddrci.controller import Controller
 
@@ -162,15 +163,29 @@ def test_bad_samples_and_rounded_inputs_are_met_as_in_python(kind, compiled):
     assert set(counts) == set(range(7))
 
 
-@pytest.mark.parametrize("kind", ["plain", "joint", "models", "memory"])
+@pytest.mark.parametrize("kind", ["plain", "offset", "rates", "joint", "models", "memory", "delay"])
 def test_an_approach_rate_is_safe_and_python_s(kind, tmp_path):
     true = loop(kind)
     alarms, y, u = Compiled(true.result, tmp_path, approach_rate=0.3).drive(true, 20_000)
     true.check_limits(y, u)
     guard, wanted = SafetyFilter(true.result, approach_rate=0.3), true.wishes(20_000)[0]
     for k in range(150):
-        assert np.allclose(guard(y[k], wanted[k]), u[k], rtol=0, atol=1e-5)
+        assert np.allclose(guard(y[k], wanted[k]), u[k], rtol=0, atol=1e-7)
+        guard.applied(u[k])
     assert alarms == 0
+
+
+def test_float_has_room_for_offsets_with_a_rate_limit_and_a_delay(tmp_path):
+    rest, held, w = np.array([70.0, 0]), np.array([12.0]), np.array([0.01, 0.02])
+    true = Loop(*CART, w, c=-CART[1] @ held, start=rest, start_input=held)
+    limits = Polytope.box([69.2, -1.2], [71.5, 0.7]), [[10.8, 14]], w
+    log = true.log(np.array([[-0.4, -1.0]]), 100)
+    result = quick_set(Problem(log, *limits, offset=True, rate_limits=[[-0.9, 0.6]], delay=1))
+    late = true.delayed()
+    late.c, late.start, late.start_input = np.r_[true.c, 0], np.r_[rest, held], held
+    alarms, y, u = Compiled(result, tmp_path, "float").drive(late, 20_000)
+    assert alarms == 0 and y[:, 0].max() > 71.4 and limits[0].contains(y, tolerance=0).all()
+    assert np.diff(u.T).min() >= -0.9 and np.diff(u.T).max() <= 0.6
 
 
 def test_applied_replaces_the_last_input_and_is_no_step(compiled):

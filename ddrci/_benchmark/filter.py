@@ -28,6 +28,7 @@ from .._filter.envelope import Envelope
 from ..exact.safety import SafetyFilter
 from ..exact.solve import solve
 from ..plants import Plant, plant
+from ..polytope import Polytope
 from ..problem import Problem
 from ..result import Result
 
@@ -139,6 +140,7 @@ def _chip_rows(steps: int) -> Iterator[Row]:
         "pendulum": (pendulum, Problem(log, *limits)),
         "pendulum with `delay=1`": (pendulum, Problem(log.replace(sample_time=0.05), *limits, delay=1)),
         "pendulum with a rate limit": (pendulum, Problem(log, *limits, rate_limits=[0.8])),
+        "pendulum with asymmetric limits": (pendulum, Problem(log, Polytope.box([-0.21, -1.8], [0.3, 2]), *limits[1:])),
         "4 states and 2 inputs": (masses, masses.problem()),
     }
     for name, (true, problem) in cases.items():

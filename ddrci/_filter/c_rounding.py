@@ -43,6 +43,7 @@ PRECISIONS = {
 
 # %% ../../nbs/internals/filter/c_rounding.ipynb #08689e26
 _SPARE_TERMS = 6  # For storing a constant, converting a measurement, centring it and scaling it
+_OFFSET_TERMS = 5  # The most times that a signal is rounded with its offset in it, on its way through a call
 _DOUBLINGS = 40  # A memory that has not faded after 2⁴⁰ steps never does
 
 
@@ -57,10 +58,11 @@ def _piled_up(F: Array, error: Array) -> Array:
 
 def _error_in_z(conditions: Conditions, tables: Tables, precision: Precision) -> Array:
     problem, n = conditions.certified.problem, conditions.n
-    states = np.abs(conditions.certified.set.bounds).max(axis=0) + np.abs(tables["center"])
-    inputs = np.abs(tables["u_box"]).max(axis=1) + np.abs(tables["u_rest"])
-    share = (2 * n + problem.m + _SPARE_TERMS) * np.finfo(precision.dtype).eps / 2
-    error = share * np.r_[states, inputs / tables["u_unit"], 1]
+    origin, unit = conditions.origin, np.r_[np.ones(n), tables["u_unit"]]
+    ends = np.hstack([conditions.certified.set.bounds, tables["u_box"].T])
+    reach = np.abs([ends - origin, ends - np.r_[tables["law_x"], tables["law_u"]]]).max(axis=(0, 1))
+    terms = 2 * n + problem.m + _SPARE_TERMS
+    error = np.r_[(terms * reach + _OFFSET_TERMS * np.abs(origin)) / unit, terms] * np.finfo(precision.dtype).eps / 2
     if problem.memory:
         rows = slice(problem.measured, problem.measured + problem.memory)
         step = tables["successor"][rows]
@@ -93,20 +95,25 @@ def _margin(conditions: Conditions, level_error: float) -> float:
     return max(conditions.margin, (PASSES + 1) * level_error)
 
 
-def _room(certified: Certified) -> float:
-    "The level that the law has to spare, on the facets and on the joint limits, which clipping cannot meet."
-    problem, levels, K = certified.problem, certified.certificate, certified.K
-    (x0, u0), limits = problem.operating_point, problem.control_limits
-    on_x, on_u = np.hsplit(limits.A, [problem.n])
-    joint = on_x[:, : problem.measured + problem.memory].any(axis=1) & on_u.any(axis=1)
-    if K is None or not joint.any():
-        return 1 - max(levels.invariance, levels.input_use * joint.any())
-    normals = (on_x + on_u @ K)[joint]
-    use = (certified.set.support(normals) - normals @ x0) / (limits.b - limits.A @ np.r_[x0, u0])[joint]
-    return 1 - max(levels.invariance, use.max())
+def _coupled_use(conditions: Conditions) -> Array:
+    "The highest level of each coupled constraint under the law, or a bound on it."
+    certified, n = conditions.certified, conditions.n
+    if certified.K is None or not len(conditions.coupled):
+        return np.full(len(conditions.coupled), certified.certificate.input_use)
+    rows = conditions.coupled[:, :-1] / conditions.scale
+    normals, rest = rows[:, :n] + rows[:, n:] @ certified.K, certified.operating_point[0]
+    return certified.set.support(normals) - normals @ rest
 
 
-def _room_needed(conditions: Conditions, precision: Precision) -> float:
+def _room(conditions: Conditions) -> float:
+    "The level that the law has to spare, on the facets and on the joint limits, which drawing back cannot meet."
+    problem = conditions.certified.problem
+    joint = conditions.coupled[:, : problem.measured + problem.memory].any(axis=1)
+    return 1 - _coupled_use(conditions)[joint].max(initial=conditions.certified.certificate.invariance)
+
+
+def _rooms_needed(conditions: Conditions, precision: Precision) -> tuple[float, float]:
+    "The margin, and the room that this law needs."
     tables = c_tables(Envelope.of(conditions), precision.far)
     margin = _margin(conditions, _level_error(tables, _error_in_z(conditions, tables, precision)))
     if margin > _LARGEST_MARGIN:
@@ -114,10 +121,9 @@ def _room_needed(conditions: Conditions, precision: Precision) -> float:
             f"float is too coarse for signals this large: its rounding could move the state by {margin:.2g} of the "
             "set's size. Export it as double, or measure the signals from their operating point and limit every input."
         )
-    if not len(conditions.coupled):
-        return margin
-    effect = np.abs(tables["slope"])  # Of drawing the law's input back
-    return float(margin * (1 + (effect @ np.ptp(tables["z_box"], axis=1)).max()))
+    is_drawn_back = (_coupled_use(conditions) > 1 - 2 * margin).any()
+    effect = (np.abs(tables["slope"]) @ np.ptp(tables["z_box"], axis=1)).max()
+    return margin, float(margin * (1 + effect * is_drawn_back))
 
 # %% ../../nbs/internals/filter/c_rounding.ipynb #56a3cfc5
 _ROOMS = (1.5, 6.0)  # Times what is needed: the new facets have rounding errors of their own
@@ -157,20 +163,22 @@ def _no_room(conditions: Conditions, needed: float) -> InvalidInput:
         way_out = "Export it as double, or export a result of `solve`, whose set can be trimmed to make room."
     return InvalidInput(
         f"float is too coarse for this result. Its rounding could move the state by {needed:.2g} of the set's size, "
-        f"and the law has only {max(_room(certified), 0):.2g} to spare. {way_out}"
+        f"and the law has only {max(_room(conditions), 0):.2g} to spare. {way_out}"
     )
 
 
 def with_room(conditions: Conditions, precision: Precision) -> Conditions:
     "Conditions under which the law stays safe in `precision`: these, or those of a trimmed set."
-    if precision.name == "double" or _room(conditions.certified) >= (needed := _room_needed(conditions, precision)):
+    if precision.name == "double":
         return conditions
-    for factor in _ROOMS:
+    margin, needed = _rooms_needed(conditions, precision)
+    if _room(conditions) >= needed:
+        return conditions
+    for room in np.unique(np.outer([margin, needed], _ROOMS)):
         with suppress(Error):
-            trimmed = _trimmed(conditions, factor * needed)
-            if trimmed is None:
+            if (trimmed := _trimmed(conditions, room)) is None:
                 break
-            if _room(trimmed) >= _room_needed(roomy := Conditions(trimmed), precision):
+            if _room(roomy := Conditions(trimmed)) >= _rooms_needed(roomy, precision)[1]:
                 return roomy
     raise _no_room(conditions, needed)
 

@@ -26,7 +26,7 @@ def operations(sizes: Sizes, iterations: int) -> int:
     law = (s.CONES > 1) * s.CONES * s.N * (s.N + 1) + s.M * (s.N + 6) + s.ON_INPUTS * (s.M + 1)
     predict = s.MEMBERS * (box + s.DIRECTIONS * (s.N + s.UNCERTAIN + 3)) + s.N * (z + 2)
     observe = s.N**2 + s.NORMALS * (s.N + 1) + 2 * s.DIRECTIONS * (s.MEASURED + 6) + s.N * (z + 2)
-    passes = s.PASSES * (slack + rows + (1 + s.APPROACH) * search)
+    passes = s.PASSES * (slack + (1 + s.APPROACH) * (rows + search))
     return observe + slack + 2 * law + passes + predict * (1 + (s.N > s.MEASURED))
 
 # %% ../../nbs/internals/filter/c_work.ipynb #15068694

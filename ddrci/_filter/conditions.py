@@ -109,7 +109,7 @@ class Conditions:
         "The predicted next state. Its memory and last input are exact."
         return self.central.dot(np.concatenate([clipped(x, self.states.far), u, _ONE]))
 
-    def unscaled_input(self, u: Array) -> Array:
+    def unscaled_input(self, u: Array | float) -> Array:
         return clipped(self.inputs.origin + self.inputs.scale * u, self.box)
 
     def holds(self, x: Array) -> bool:

@@ -118,3 +118,9 @@ class Envelope:
         b = np.where(np.abs(b) < np.finfo(float).eps, 0, b)  # The rounding of an exact zero
         s = self.weights.T @ np.linalg.norm(self.spreads[..., inputs], axis=2)
         return np.concatenate([b, s], axis=2).reshape(-1, 2 * b.shape[2])
+
+    @cached_property
+    def steerable(self) -> Array:
+        "Which levels some input is sure to lower."
+        b, s = np.hsplit(self.slopes, 2)
+        return (np.abs(b) > s).any(axis=1)

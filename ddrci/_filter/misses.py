@@ -106,6 +106,9 @@ class Gate:
         self._directions = miss_directions(self.conditions.certified.problem)
         self._normals = self._directions.normals * self.conditions.states.scale
         self._weights = np.abs(self._normals @ envelope.E).T
+        normals, middle, half, _ = self._directions
+        mean = self.conditions.certified.problem.disturbance.bounds.mean(axis=0)  # Which the prediction takes
+        self._surely_within = GATE * half - np.abs(normals @ mean - middle)  # Of the gate, whatever the models add
 
     def __call__(self, before: Belief, u: Array, y: Array | None) -> Belief:
         "The belief at the reading `y`, which followed `before` and the input `u`."
@@ -113,6 +116,9 @@ class Gate:
         if y is None:
             return Belief(predicted, before.inside, before.expected, before.distrusted + 1)
         reading = np.concatenate([y, predicted[len(y) :]])
+        surprise = self._directions.normals.dot(clipped(reading, self.conditions.states.far) - predicted)
+        if largest(np.abs(surprise) - self._surely_within) <= 0:
+            return Belief(reading, self.conditions.holds(reading), expected=True)
         seen, (middle, half) = self._along(reading), self._interval(before.state, u)
         gate = GATE * before.growth * half + LEAST_JUMP * self._directions.unit
         if (jump := largest(np.abs(seen - middle) / gate)) <= 1:

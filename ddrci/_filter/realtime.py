@@ -46,14 +46,35 @@ class RealTimeSearch(NamedTuple):
         slack = self._slack(z)
         if slack.item(slack.argmin()) >= 0:
             return boxed
-        goal, inputs = conditions.inputs.scaled(wanted), conditions.inputs
-        anchor = z[conditions.n : -1]  # A view, so that z follows it
-        anchor[:] = (self.law(x) - inputs.origin) / inputs.scale
-        for _ in range(PASSES if self.envelope.ellipsoids else 1):
-            if (step := self._step(anchor, goal, self._slack(z))) is None:
+        passes = PASSES if self.envelope.ellipsoids else 1
+        if len(wanted) == 1 and self.approach_rate == 1:
+            return self._on_a_line(z, self.law(x), passes)
+        return self._by_projection(z, self.law(x), wanted, passes)
+
+    def _by_projection(self, z: Array, anchor: Array, wanted: Array, passes: int) -> Array | None:
+        conditions, slopes = self.envelope.conditions, self.envelope.slopes
+        (low, high), tolerance = conditions.scaled_box, TOLERANCE * conditions.margin
+        goal, u = conditions.inputs.scaled(wanted), z[conditions.n : -1]  # A view, so that z follows it
+        u[:] = (anchor - conditions.inputs.origin) / conditions.inputs.scale
+        for _ in range(passes):
+            slack, box, step = self._slack(z), (low - u, high - u), None
+            as_anchor = np.maximum(slack, 0)
+            if self.approach_rate < 1:
+                step = project(goal - u, slopes, np.where(self.envelope.steerable, slack, as_anchor), box, tolerance)
+            if step is None and (step := project(goal - u, slopes, as_anchor, box, tolerance)) is None:
                 return None
-            anchor += step
-        return conditions.unscaled_input(anchor)
+            u += step
+        return conditions.unscaled_input(u)
+
+    def _on_a_line(self, z: Array, anchor: Array, passes: int) -> Array:
+        "With one input, the projection only shortens the way to the input in z. That halves the time of a call."
+        conditions, slopes = self.envelope.conditions, self.envelope.slopes
+        goal, tolerance = z.item(-2), TOLERANCE * conditions.margin
+        u = (anchor.item() - conditions.inputs.origin.item()) / conditions.inputs.scale.item()
+        for _ in range(passes):
+            z[-2], way = u, goal - u
+            u += way / max(1, largest(slopes.dot((way, abs(way))) / np.maximum(self._slack(z), tolerance)))
+        return conditions.unscaled_input(u)
 
     def _slack(self, z: Array) -> Array:
         "By how much each level may still rise from z."
@@ -64,17 +85,6 @@ class RealTimeSearch(NamedTuple):
             rise = (envelope.predictions.dot(z) - z[: conditions.n]).dot(conditions.facets.T)
             of_facets -= (1 - self.approach_rate) * np.maximum(of_facets + rise, 0)
         return slack
-
-    def _step(self, anchor: Array, goal: Array, slack: Array) -> Array | float | None:
-        "The change of `anchor` that comes nearest to `goal`."
-        slopes, (low, high) = self.envelope.slopes, self.envelope.conditions.scaled_box
-        tolerance = TOLERANCE * self.envelope.conditions.margin
-        if len(goal) == 1 and self.approach_rate == 1:  # Then it is the whole change, shortened
-            whole = min(max(goal.item(), low.item()), high.item()) - anchor.item()
-            return whole / max(1, largest(slopes.dot((whole, abs(whole))) / np.maximum(slack, tolerance)))
-        change, box = goal - anchor, (low - anchor, high - anchor)
-        step = project(change, slopes, slack, box, tolerance) if self.approach_rate < 1 else None
-        return project(change, slopes, np.maximum(slack, 0), box, tolerance) if step is None else step
 
 
 def as_approach_rate(value: float | None) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.arguments import Array, as_columns, as_vector, by_name
-from .._common.display import format_numbers
+from .._common.display import Summary, format_numbers
 from .conditions import Conditions, clipped, within_limits
 from .envelope import Envelope
 from .misses import Belief, Directions, Gate, miss_directions, reserve_of, signed_misses
@@ -27,7 +27,7 @@ from ..models import ModelSet
 from ..problem import Problem
 
 # %% auto #0
-__all__ = ['Rest', 'rest_maps', 'Step', 'startup_steps', 'as_signal', 'is_missing', 'Tracker', 'outside_error']
+__all__ = ['Rest', 'rest_maps', 'Step', 'startup_steps', 'as_signal', 'is_missing', 'Tracker', 'Tracking', 'outside_error']
 
 # %% ../../nbs/internals/filter/tracker.ipynb #674a2b75
 _UNFELT = 0.05  # Of the disturbance bound: an input whose whole range does less than this is lost in it
@@ -132,16 +132,21 @@ def _last_step_of(conditions: Conditions, history: Any) -> Step:
     return step
 
 # %% ../../nbs/internals/filter/tracker.ipynb #91aa96be
+def _is_plain(value: Any, size: int) -> bool:
+    is_vector = type(value) is np.ndarray and value.dtype == float and value.shape == (size,)
+    return is_vector and isfinite(sum(value.tolist()))
+
+
 def as_signal(value: Any, name: str, names: Sequence[str]) -> Array:
     "As `as_vector`."
-    if isinstance(value, float):
-        value = np.array([value])
-    is_plain = type(value) is np.ndarray and value.dtype == float and value.shape == (len(names),)
-    return value.copy() if is_plain and isfinite(sum(value.tolist())) else as_vector(value, name, names)
+    value = np.array([value]) if isinstance(value, float) else value
+    return value.copy() if _is_plain(value, len(names)) else as_vector(value, name, names)
 
 
 def is_missing(value: Any, size: int) -> bool:
     "Whether `value` has the right length, but a NaN or an infinity."
+    if value is None or _is_plain(value, size):
+        return False
     with suppress(TypeError, ValueError):
         value = list(value.values()) if isinstance(value, Mapping) else value
         return np.size(value) == size and not np.isfinite(value).all()
@@ -251,6 +256,35 @@ class Tracker:
         if self.input is not None and len(x) > len(y) + self.problem.memory:
             x[-len(self.input) :] = self.input
         return before, x
+
+# %% ../../nbs/internals/filter/tracker.ipynb #a2b444aa
+class Tracking(Summary):
+    "What is called once in every step."
+
+    _tracker: Tracker
+
+    def applied(self, u: ArrayLike) -> None:
+        "Say which input really went to the plant, if it was not the one returned."
+        self._tracker.applied(u)
+
+    def reset(self, history: Data | tuple[ArrayLike, ArrayLike] | None = None) -> None:
+        "Start afresh: after the measurements and inputs of `history`, oldest first, or else from rest."
+        self._tracker.reset(history)
+
+    @property
+    def miss(self) -> float:
+        "How far the latest measurement was from its prediction; 1 is the most that the guarantee allows."
+        return self._tracker.miss
+
+    @property
+    def distrusted(self) -> int:
+        "How many readings in a row, up to the latest, were missing or not believed."
+        return self._tracker.distrusted
+
+    @property
+    def state(self) -> Array | None:
+        "The whole state at the latest measurement, or `None` before the first."
+        return self._tracker.state
 
 # %% ../../nbs/internals/filter/tracker.ipynb #e2a6b452
 def outside_error(tracker: Tracker, x: Array, lenient: str) -> InvalidInput:

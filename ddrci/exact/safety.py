@@ -12,14 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.arguments import Array, as_vector
-from .._common.display import Summary, format_numbers
+from .._common.display import format_numbers
 from .._filter.conditions import Conditions, clipped, law_input, within_limits
 from .._filter.envelope import Envelope
 from .._filter.misses import Belief
 from .._filter.nearest import Planes, least_violating, nearest_exact
 from .._filter.realtime import RealTimeSearch, as_approach_rate, cone_law
-from .._filter.tracker import Tracker, as_signal, is_missing, outside_error
-from ..data import Data
+from .._filter.tracker import Tracker, Tracking, as_signal, is_missing, outside_error
 from ..errors import InvalidInput, SolverFailure
 from ..models import ModelSet
 from ..polytope import Polytope
@@ -30,7 +29,7 @@ from ..result import Result
 __all__ = ['SafetyFilter']
 
 # %% ../../nbs/beyond/safety_filter.ipynb #b79c5227
-class SafetyFilter(Summary):
+class SafetyFilter(Tracking):
     "Turns any wanted input into the nearest one that keeps the state in a certified set."
 
     def __init__(
@@ -66,6 +65,9 @@ class SafetyFilter(Summary):
         y = tracker.measurement(x)
         broken = not self.strict and is_missing(u_wanted, problem.m)
         wanted = None if broken else as_signal(u_wanted, "u_wanted", problem.input_names)
+        if not self.strict:
+            parameters = None if is_missing(parameters, len(problem.parameter_names)) else parameters
+            exogenous = None if is_missing(exogenous, len(problem.exogenous_names)) else exogenous
         corners = None if parameters is None and exogenous is None else _corners_at(problem, parameters, exogenous)
         models = problem.models if corners is None else _narrowed(problem.models, corners)
 
@@ -79,32 +81,6 @@ class SafetyFilter(Summary):
         return tracker.advance(belief, u, models)
 
     __call__ = guard
-
-    def applied(self, u: ArrayLike) -> None:
-        "Say which input really went to the plant, if it was not the one returned."
-        self._tracker.applied(u)
-
-    def reset(
-        self,
-        history: Data | tuple[ArrayLike, ArrayLike] | None = None,  # The latest measurements and inputs, oldest first
-    ) -> None:
-        "Start afresh: after `history`, or else with the plant at rest at the next measurement."
-        self._tracker.reset(history)
-
-    @property
-    def miss(self) -> float:
-        "How far the latest measurement was from its prediction; 1 is the most that the guarantee allows."
-        return self._tracker.miss
-
-    @property
-    def distrusted(self) -> int:
-        "How many readings in a row, up to the latest, were missing or not believed."
-        return self._tracker.distrusted
-
-    @property
-    def state(self) -> Array | None:
-        "The whole state at the latest measurement, or `None` before the first."
-        return self._tracker.state
 
     @property
     def realtime(self) -> bool:
