@@ -133,11 +133,14 @@ NAMED = {
     "date and clock": csv(FRAME.assign(time=STAMPS.dt.strftime("%H:%M:%S.%f"), date=STAMPS.dt.strftime("%d/%m/%Y"))),
     "stamp among spaces": csv(FRAME.assign(time=STAMPS)).replace(",", " "),
     "on its side": csv(FRAME.T, index=True, header=False),
-    **{f"JSON {form}": FRAME.to_json(orient=form) for form in ("columns", "records", "split", "table")},
+    **{f"JSON {form}": FRAME.to_json(orient=form) for form in ("columns", "index", "records", "split", "table")},
     "JSON lines": FRAME.to_json(orient="records", lines=True),
     "JSON lists": json.dumps({"rig": "3", **FRAME.assign(time=STAMPS.astype(str)).to_dict("list")}, indent=1),
     "JSON lists within": json.dumps({"rig": {"gains": [1, 2], "log": FRAME.to_dict("list")}}),
     "JSON records within": json.dumps({"rate": 4, "samples": FRAME.to_dict("records")}),
+    "JSON records beside lists": json.dumps({"tags": ["a", "b"], "log": {"samples": FRAME.to_dict("records")}}),
+    "JSON rows beside names": json.dumps({"names": list(FRAME), "rows": FRAME.values.tolist()}),
+    "JSON named signals": json.dumps({"signals": [{"name": name, "values": list(FRAME[name])} for name in FRAME]}),
     "JSON below a comment": "// rig 3\n" + FRAME.to_json(),
     "JSON rows": json.dumps([list(FRAME), *FRAME.to_numpy().tolist()]),
     "units in brackets first": "[s],[V],[m],[rpm]\n" + CSV,
@@ -433,6 +436,29 @@ def test_rigol(tmp_path):
     assert np.array_equal(read_log(write(tmp_path, rigol("5e-06", U)), "CH1", ()).X.T, U[:-1])
 
 
+@pytest.mark.parametrize(
+    "header, row",
+    [
+        ("X,CH1,CH2,Increment,Start,\nSequence,Volt,Volt,5e-06,-3.5e-03,", "{k},{x},{u},"),
+        ("CH2,X,CH1,Start,Increment,\nVolt,Sequence,Volt,-3.5e-03,5e-06,", "{u},{k},{x},"),
+        ("X,Start,Increment,CH1,CH2\nSequence,-3.5e-03,5e-06,Volt,Volt", "{k},,,{x},{u}"),
+        ("CH1,CH2,Start,Increment,\nVolt,Volt,-3.5e-03,5e-06,", "{x},{u},"),
+        ("CH1(V),CH2(V),t0 =-3.5e-03, tInc = 5e-06,", "{x},{u},,"),
+    ],
+)
+def test_a_rigol_keeps_its_period_in_any_layout(tmp_path, header, row):
+    lines = [*header.split("\n"), *(row.format(k=k, x=X[k, 0], u=U[k, 0]) for k in range(N))]
+    cells = pd.Series(lines).str.split(",", expand=True)
+    cells.to_excel(tmp_path / "a.xlsx", header=False, index=False)
+    for path in (write(tmp_path, "\n".join(lines)), tmp_path / "a.xlsx"):
+        data = read_log(path, "CH1", "CH2")
+        assert np.array_equal(np.r_[data.X, data.U].T, np.c_[X[:, 0], U][:-1]) and data.sample_time == 5e-6
+
+
+def test_columns_called_start_and_increment_make_no_rigol(tmp_path):
+    check(write(tmp_path, csv(FRAME.assign(start=0, increment=1).rename(columns={"time": "X"}))))
+
+
 def tektronix(source, values, interval=0.002):
     settings = [f"Record Length,{N:e},", f"Sample Interval,{interval:e},", "Trigger Point,1.25e+03,", ",,", ",,"]
     settings += [f"Source,{source},", "Vertical Units,V,", "Vertical Scale,2.0e-01,", "Firmware Version,FV:v22.16,"]
@@ -498,7 +524,7 @@ def test_json_runs_and_matrices(tmp_path):
     data = read_log(path, ["position", "speed"], "volts")
     assert np.array_equal(data.X.T, np.r_[X[:-1], X[:9]]) and (data.sample_time, data.time_unit) == (0.25, "s")
     check(path, ["position", "velocity"], "voltage", sheet="fast-forward")
-    assert read_log(write(tmp_path, json.dumps(runs)), [2, 3], 1).T == N + 8
+    assert read_log(write(tmp_path, json.dumps({"A": np.eye(4).tolist(), "runs": runs})), [2, 3], 1).T == N + 8
     check(write(tmp_path, json.dumps({"x": X.tolist(), "pump": U.tolist()})), "x")
     check(
         write(tmp_path, json.dumps([{"x": x.tolist(), "pump": u[0]} for x, u in zip(X, U, strict=True)])), ["x1", "x2"]

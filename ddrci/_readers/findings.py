@@ -7,14 +7,12 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from .._common.arguments import Array
 from .._identify.arx import LogModel, own_row_equation
-from .._identify.estimates import Estimate, add_memory, estimate_bound, margin_for_length
+from .._identify.estimates import Estimate, Memory, add_memory, estimate_bound, margin_for_length
 from .._identify.excitation import first_outgrown, growth_message, rounding_floor
 from .._identify.hidden_states import curved_shares, hidden_state
 from .._identify.log_measures import Forcing, excitation_shares, forcing_transitions, holdout_check, input_authority
@@ -25,15 +23,12 @@ from ..errors import Error, InvalidInput, NotInformative
 from ..fit import smallest_bound
 
 # %% auto #0
-__all__ = ['Memory', 'RATES', 'EXCERPT', 'STEPS_PER_UNKNOWN', 'HALVES_DISAGREE', 'WORTHWHILE', 'SAMPLES_PER_UNKNOWN',
-           'MOSTLY_CURVE', 'LITTLE_MOTION', 'CHECKS', 'as_log', 'usable_rates', 'Survey', 'shifted_input',
-           'missing_state', 'outlier_rows', 'outliers', 'forgotten_offset', 'nonlinearity', 'no_estimate',
-           'weak_excitation', 'drift', 'better_rate', 'weak_inputs', 'main_finding']
+__all__ = ['RATES', 'EXCERPT', 'STEPS_PER_UNKNOWN', 'HALVES_DISAGREE', 'WORTHWHILE', 'SAMPLES_PER_UNKNOWN', 'MOSTLY_CURVE',
+           'LITTLE_MOTION', 'CHECKS', 'as_log', 'Survey', 'shifted_input', 'missing_state', 'outlier_rows', 'outliers',
+           'forgotten_offset', 'nonlinearity', 'no_estimate', 'weak_excitation', 'drift', 'better_rate', 'weak_inputs',
+           'main_finding']
 
 # %% ../../nbs/internals/readers/findings.ipynb #97691385
-Memory = int | Literal["auto"]
-
-
 def as_log(data: Data) -> Log:
     breaks = np.cumsum(~data.follows) - 1
     start = np.arange(data.T) + breaks
@@ -55,15 +50,11 @@ EXCERPT = 50_000  # Transitions; enough to compare rates by
 STEPS_PER_UNKNOWN = 10  # With fewer, the default margin passes 2, and a set is unlikely
 
 
-def usable_rates(data: Data) -> list[int]:
-    "The values of `every` that leave enough transitions."
-    return [k for k in RATES if k == 1 or data.T / k >= STEPS_PER_UNKNOWN * (data.n + data.m + 1)]
-
-
 def _authority_by_rate(log: Log, own: int, offset: bool) -> dict[int, Array]:
     authority: dict[int, Array] = {}
     excerpt = log.data.select(slice(EXCERPT))
-    for every in sorted({own, *usable_rates(excerpt)}):
+    slowest = excerpt.T / (STEPS_PER_UNKNOWN * (excerpt.n + excerpt.m + 1))
+    for every in sorted({1, own, *(k for k in RATES if k <= slowest)}):
         try:
             data = (log.data if every == own else excerpt).thinned(every)
             if every > 1:
@@ -81,6 +72,7 @@ HALVES_DISAGREE = 1.5  # Times the margin; two sound halves differ in their mode
 
 
 def _drift(data: Data, offset: bool, factors: Array) -> float | None:
+    "The factor by which one half breaks the other's bound, if that is more than chance."
     allowed = HALVES_DISAGREE * margin_for_length(data.select(slice(data.T // 2)), offset)
     return float(factors.max()) if factors.max() > allowed else None
 
@@ -94,7 +86,7 @@ def _two_whole_plants(data: Data, offset: bool) -> bool:
             return not any(hidden_state(half) for half in halves)
     return False
 
-# %% ../../nbs/internals/readers/findings.ipynb #aa740c83
+# %% ../../nbs/internals/readers/findings.ipynb #7832d149
 class Survey:
     "The measures of a log at one rate. `error` says why it cannot be fitted, if it cannot."
 
@@ -103,15 +95,20 @@ class Survey:
         self.log = log.thinned(every)
         self.every = int(every)
         self.offset = bool(offset)
-        self.bound: Array | None = None
         self.error: Error | None = None
+        self.bound: Array | None = None
+        self.estimate: Estimate | Error | None = None  # The bound to use, or why there is none
+        self.forcing: list[Forcing] = []
+        self.holdout: tuple[Array, Array] | None = None  # Only if each half is informative by itself
+        self.drift: float | None = None
+        self.authority: dict[int, Array] = {}  # Only if there are inputs, and they do not act through memory
         if (first := first_outgrown(self.data, self.offset)) is not None:
             file, row, _ = self.log.rows[first]
             self.error = InvalidInput(growth_message(self.data, log.sources[file], f"--rows :{row}"))
             return
         try:
             self.log = _with_memory(log, self.log, memory, self.offset)
-            self.bound = smallest_bound(self.data, self.offset)
+            self._measure(self.data, self.offset)
         except NotInformative as error:
             self.error = error
 
@@ -119,47 +116,19 @@ class Survey:
     def data(self) -> Data:
         return self.log.data
 
-    @cached_property
-    def hidden(self) -> str | None:
-        "The evidence of a missing state."
-        finding = hidden_state(self.data, self.offset)
-        if finding and self.drift and _two_whole_plants(self.recorded.data, self.offset):
-            return None
-        return finding
-
-    @cached_property
-    def estimate(self) -> Estimate | Error:
-        "The bound to use, or why there is none."
+    def _measure(self, data: Data, offset: bool) -> None:
+        self.bound = smallest_bound(data, offset)
+        for state, bound in enumerate(self.bound):
+            self.forcing += forcing_transitions(data, offset, state, bound)
         try:
-            return self.error or estimate_bound(self.data, self.offset)
+            self.estimate = estimate_bound(data, offset)
         except (NotInformative, InvalidInput) as error:
-            return error
-
-    @cached_property
-    def forcing(self) -> list[Forcing]:
-        bounds = () if self.bound is None else self.bound
-        return [
-            each for k, bound in enumerate(bounds) for each in forcing_transitions(self.data, self.offset, k, bound)
-        ]
-
-    @cached_property
-    def holdout(self) -> tuple[Array, Array] | None:
-        "See `holdout_check`; `None` if a half is not informative by itself."
+            self.estimate = error
         with suppress(NotInformative):
-            return None if self.error else holdout_check(self.data, self.offset)
-        return None
-
-    @cached_property
-    def drift(self) -> float | None:
-        "The factor by which one half breaks the other's bound, if that is more than chance."
-        return None if self.holdout is None else _drift(self.data, self.offset, self.holdout[1])
-
-    @cached_property
-    def authority(self) -> dict[int, Array]:
-        "For this rate and for others that can be trusted; empty without inputs, or if they act through memory too."
-        if self.error or len(self.data.memory_states) or not self.data.m:
-            return {}
-        return _authority_by_rate(self.recorded, self.every, self.offset)
+            self.holdout = holdout_check(data, offset)
+            self.drift = _drift(data, offset, self.holdout[1])
+        if data.m and not len(data.memory_states):
+            self.authority = _authority_by_rate(self.recorded, self.every, offset)
 
 # %% ../../nbs/internals/readers/findings.ipynb #da1f3c33
 def shifted_input(survey: Survey) -> str | None:
@@ -178,14 +147,13 @@ _SEARCH = "solve_log (--auto) searches the rates and memories together for a set
 
 
 def missing_state(survey: Survey) -> str | None:
-    if survey.hidden is None:
+    evidence = hidden_state(survey.data, survey.offset)
+    if evidence is None or (survey.drift and _two_whole_plants(survey.recorded.data, survey.offset)):
         return None
     if count := len(survey.data.memory_states):
-        return (
-            f"{survey.hidden} A memory of {count} does not make up for it. Log the missing state too, such as a speed."
-        )
+        return f"{evidence} A memory of {count} does not make up for it. Log the missing state too, such as a speed."
     step = _memory_step(survey, "auto") or _memory_step(survey, 1) or f"Memory does not help at this rate; {_SEARCH}"
-    return f"{survey.hidden} {step}"
+    return f"{evidence} {step}"
 
 
 def _memory_step(survey: Survey, memory: Memory) -> str | None:
@@ -259,7 +227,7 @@ _BETTER_LOG = "Record a richer log: design_experiment (ddrci excite) writes the 
 
 
 def no_estimate(survey: Survey) -> str | None:
-    return None if isinstance(survey.estimate, Estimate) else str(survey.estimate)
+    return str(survey.estimate) if isinstance(survey.estimate, Error) else None
 
 
 def weak_excitation(survey: Survey) -> str | None:

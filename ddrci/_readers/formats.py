@@ -24,8 +24,8 @@ from .._common.even_steps import row_numbers
 from .._common.threads import without_warnings
 from .._files.atomic import read_bytes
 from .arrays import from_arrays, from_hdf5, from_numpy
-from .instruments import from_any_text
-from .layout import from_grid
+from .instruments import from_any_grid, from_any_text
+from .layout import WIDE, from_grid
 from .tables import MAX_ROWS, Table, clean_label
 from .text import decode_text
 from ..errors import InvalidInput
@@ -41,7 +41,7 @@ def _chosen_sheets(names: list[str], sheet: str | int | None) -> list[str]:
 
 
 def _sheet_table(grid: list[list[Any]], source: str, wanted: Sequence[str | int]) -> Table:
-    table = from_grid(grid, source)
+    table = from_any_grid(grid, source)
     for column in wanted:
         table.find(column)
     return table
@@ -75,7 +75,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
     names = [*frame.columns, *(level.name or "index" for level in levels)]
     return Table("The frame", columns, [list(map(clean_label, names))], row_numbers=numbers)
 
-# %% ../../nbs/internals/readers/formats.ipynb #83a820ec
+# %% ../../nbs/internals/readers/formats.ipynb #76879f78
 _SYSID = {  # For each number of columns, their names
     4: ["time,voltage,position,velocity", "t,volts,position,speed"],
     9: ["time,left voltage,right voltage,left position,right position,left velocity,right velocity,angle,angular rate"],
@@ -96,13 +96,34 @@ def _from_items(items: list[Any], source: str, sysid: bool = False) -> Table:
     return table
 
 
-def _are_runs(lists: dict[str, list[Any]]) -> bool:
-    "Whether these lists are runs of one table, and not its columns. Rows of a run start with a time that rises."
-    if not all(isinstance(items[0], list) for items in lists.values()):
-        return all(isinstance(items[0], dict) for items in lists.values())
-    lengths = [len(items) for items in lists.values()]
-    rising = all(pd.Series([row[0] for row in items]).is_monotonic_increasing for items in lists.values())
-    return len({len(items[0]) for items in lists.values()}) == 1 and (rising or len(lists) == 1 or np.ptp(lengths) > 1)
+def _lists(value: Any, path: str = "") -> dict[str, list[Any]]:
+    "The lists within nested objects, under their paths."
+    if isinstance(value, dict):
+        parts = [_lists(item, f"{path}.{key}".lstrip(".")) for key, item in value.items()]
+        return {name: items for part in parts for name, items in part.items()}
+    return {path: value} if isinstance(value, list) and len(value) > 1 else {}
+
+
+def _is_run(items: list[Any], longest: list[Any]) -> bool:
+    "Whether `items` holds samples like those of the `longest` list. Settings and square matrices do not."
+    first, model = items[0], longest[0]
+    if isinstance(first, dict) and isinstance(model, dict):
+        holds_signals = any(len(signal) > max(len(items), WIDE) for signal in _lists(first).values())
+        return bool(first.keys() & model.keys()) and not holds_signals
+    return isinstance(first, list) and isinstance(model, list) and len(model) == len(first) != len(items)
+
+
+def _runs(lists: dict[str, list[Any]], sysid: bool) -> dict[str, list[Any]]:
+    "Those of the lists that are runs of one table; none if they are its columns, which are equally long."
+    longest = max(lists.values(), key=len, default=[])
+    runs = {name: items for name, items in lists.items() if _is_run(items, longest)}
+    full = [name for name, items in lists.items() if len(items) >= len(longest) - 1]
+    if not runs or not runs.keys() >= set(full):
+        return {}
+    if sysid or isinstance(longest[0], dict) or len(full) == 1:
+        return runs
+    times = [pd.Series([row[0] for row in runs[name][1:]]) for name in full]  # The first row may hold names
+    return runs if all(each.is_monotonic_increasing for each in times) else {}
 
 # %% ../../nbs/internals/readers/formats.ipynb #0fe1e36b
 def _as_arrays(value: Any) -> Any:
@@ -117,17 +138,20 @@ def _as_arrays(value: Any) -> Any:
 def _from_json(document: Any, source: str, sheet: Any) -> list[Table]:
     if isinstance(document, list):
         return [_from_items(document, source)]
-    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
-        return [_from_items([document["columns"], *document["data"]], source)]
-    if document and all(isinstance(part, dict) and "".join(part).isdecimal() for part in document.values()):
-        frame = pd.DataFrame(document).rename(index=int)
-        return [replace(_from_frame(frame), source=source)]
-    lists = {name: items for name, items in document.items() if isinstance(items, list) and len(items) > 1}
-    if lists and ("sysid" in document or _are_runs(lists)):
-        if not (runs := _chosen_sheets(list(lists), sheet)):
-            raise InvalidInput(f"{source} has no run {sheet!r}. Choose out of {list(lists)} with sheet= (--sheet).")
-        sources = {name: f"{source}, run {name}" if len(lists) > 1 else source for name in runs}
-        return [_from_items(lists[name], sources[name], "sysid" in document) for name in runs]
+    lists = _lists(document)
+    if document and all(isinstance(part, dict) for part in document.values()):  # As pandas writes a frame
+        by_index = "".join(document).isdecimal() and not lists
+        if by_index or all("".join(part).isdecimal() for part in document.values()):
+            frame = pd.DataFrame.from_dict(document, "index" if by_index else "columns")
+            return [replace(_from_frame(frame.rename(index=int)), source=source)]
+    if names := lists.get("columns") or lists.get("names"):
+        tables = {name: rows for name, rows in lists.items() if isinstance(rows[0], list)}
+        lists = {name: [names, *rows] for name, rows in tables.items() if len(rows[0]) == len(names)} or lists
+    if runs := _runs(lists, "sysid" in document):
+        if not (chosen := _chosen_sheets(list(runs), sheet)):
+            raise InvalidInput(f"{source} has no run {sheet!r}. Choose out of {list(runs)} with sheet= (--sheet).")
+        sources = {name: f"{source}, run {name}" if len(runs) > 1 else source for name in chosen}
+        return [_from_items(runs[name], sources[name], "sysid" in document) for name in chosen]
     if lists and not any(isinstance(items[0], list | dict) or len(items) > MAX_ROWS for items in lists.values()):
         columns = [np.array(items, dtype=object) for items in lists.values()]
         return [Table(source, columns, [list(map(clean_label, lists))])]

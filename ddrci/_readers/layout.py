@@ -21,7 +21,7 @@ from .tables import MAX_ROWS, Table, clean_label, decimal_marks, number_readings
 from ..errors import InvalidInput
 
 # %% auto #0
-__all__ = ['Row', 'COMMENT', 'HEAD_ROWS', 'cell_kind', 'is_comment', 'rows_with_numbers', 'number_columns', 'find_layout',
+__all__ = ['Row', 'COMMENT', 'HEAD_ROWS', 'WIDE', 'cell_kind', 'is_comment', 'rows_with_numbers', 'number_columns', 'find_layout',
            'make_table', 'sideways_channels', 'from_grid']
 
 # %% ../../nbs/internals/readers/layout.ipynb #35f15d7b
@@ -176,14 +176,14 @@ def make_table(source: str, headers: Sequence[Row], body: pd.DataFrame, first: i
     return replace(table, ragged=(ragged | false)[keep], hint=_decimal_hint(columns))
 
 # %% ../../nbs/internals/readers/layout.ipynb #16eeaa4f
-_WIDE = 12  # A row with more cells than this may be a channel
+WIDE = 12  # A row with more cells than this may be a channel
 
 
 def sideways_channels(grid: Sequence[Row]) -> list[Row]:
     "The channels, if the grid lies on its side."
     filled = [row for row in grid[:HEAD_ROWS] if not is_comment(row) and sum(cell != "" for cell in row) > 1]
-    wide = [row for row in filled if sum(cell != "" for cell in row) > max(_WIDE, 2 * len(filled))]
-    has_header = any([cell_kind(cell) for cell in row[:_WIDE]].count("word") >= _WIDE / 3 for row in wide)
+    wide = [row for row in filled if sum(cell != "" for cell in row) > max(WIDE, 2 * len(filled))]
+    has_header = any([cell_kind(cell) for cell in row[:WIDE]].count("word") >= WIDE / 3 for row in wide)
     return [] if has_header or len(wide) < 2 else wide
 
 

@@ -14,10 +14,10 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._common.display import Summary, rounded_up
 from .._common.progress import working
-from .._identify.estimates import Estimate, estimate_bound
+from .._identify.estimates import Estimate, Memory, estimate_bound
 from .._identify.log_measures import Forcing, excitation_shares, model_residuals
 from .._identify.regression import least_squares
-from .._readers.findings import Memory, Survey, as_log, better_rate, main_finding
+from .._readers.findings import Survey, as_log, better_rate, main_finding
 from .._readers.transitions import Columns, Log, Source, read_transitions
 from ..data import Data
 from ..errors import InvalidInput
@@ -80,8 +80,7 @@ class Inspection(Summary):
             self.bound = survey.bound
             self.margin = survey.estimate.margin if isinstance(survey.estimate, Estimate) else None
             self.suspects = [_suspect(survey.log, each) for each in survey.forcing]
-            self.broken = None if survey.holdout is None else survey.holdout[0]
-            self.excess = None if survey.holdout is None else survey.holdout[1]
+            self.broken, self.excess = survey.holdout or (None, None)
             self.authority = survey.authority
             finding = main_finding(survey)
             self.findings = [*log.warnings] if finding is None else [*log.warnings, finding]
@@ -102,23 +101,22 @@ class Inspection(Summary):
         return _plot(self._survey, ax)
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        settings = [f"{self.every} samples each"] * (self.every > 1) + [
-            "with an offset" if self.offset else "no offset"
-        ]
+        settings = [f"{self.every} samples each"] * (self.every > 1)
+        settings += ["with an offset" if self.offset else "no offset"]
         settings += [f"{self.memory} state(s) computed from past samples"] * (self.memory > 0)
-        rows = [*(("finding", finding) for finding in self.findings), *_signal_rows(self), *_bound_rows(self._survey)]
+        rows = [("finding", finding) for finding in self.findings]
+        rows += [*_signal_rows(self._survey.log, self.excitation), *_bound_rows(self._survey)]
         return f"Inspection of {self.data.T:,} transitions ({', '.join(settings)})", rows
 
 # %% ../../nbs/beyond/inspection.ipynb #36a6cfa6
-def _signal_rows(report: Inspection) -> Iterator[tuple[str, str]]:
-    data = report.data
+def _signal_rows(log: Log, excitation: Array) -> Iterator[tuple[str, str]]:
+    data = log.data
     if data.sample_time:
         yield "time step", f"{data.sample_time * data.every:.4g} {data.time_unit}".strip()
-    names = data.state_names + data.input_names + data.parameter_names + data.exogenous_names
     signals = np.vstack([data.X, data.U, data.parameters, data.exogenous])
     lines = [
         f"{name}: {signal.min():.4g} to {signal.max():.4g}; the other signals leave {share:.0%} of it unexplained"
-        for name, signal, share in zip(names, signals, report.excitation, strict=True)
+        for name, signal, share in zip(log.names, signals, excitation, strict=True)
     ]
     yield "signals", "\n".join(lines)
 
@@ -183,21 +181,15 @@ def _draw_authority(survey: Survey, panel: Any) -> None:
         text.set(text=name, parse_math=False)
 
 # %% ../../nbs/beyond/inspection.ipynb #b98b37c2
-def _drawn(data: Data) -> Data:
-    names = data.input_names + data.parameter_names + data.exogenous_names
-    signals = np.vstack([data.U, data.parameters, data.exogenous])
-    return Data.from_matrices(data.X_plus, data.X, signals, state_names=data.state_names, input_names=names)
-
-
 def _plot(survey: Survey, ax: Any) -> Any:
-    "The log on the left; the errors and the authority on the right."
+    "The log as it was recorded on the left; the errors and the authority on the right."
     from ddrci._drawing.canvas import make_panels  # Late, as these load matplotlib
     from ddrci.view.plots import plot_data
 
-    log = _drawn(survey.recorded.data)
+    log = survey.recorded.data
     if survey.bound is None:
         return plot_data(log, ax)
-    left = log.n + log.m
+    left = len(survey.recorded.names)
     right = log.n + bool(survey.authority)
     cells = [(row, 0) for row in range(left)] + [(row, 1) for row in range(right)]
     panels = make_panels(ax, cells, (9, 0.6 + 1.7 * left))
