@@ -222,3 +222,9 @@ def test_centres_of_oblong_flat_and_far_sets():
 def test_bad_operands_of_the_everyday_operations(call, message):
     with pytest.raises(InvalidInput, match=message):
         call(Polytope.box([0, 0], [1, 1]))
+
+
+def test_a_flat_set_comes_back_from_a_sum_as_a_slab_of_rounding():
+    S = Polytope.box([0, -2, -2, -4], [2, 1, 1, 0]) & Polytope([[-2, 1, -1, -1], [2, -1, 1, 1]], [0, 0])
+    T = Polytope.box([-4, -1, -2, -3], [0, 2, 0, 1]) & Polytope([[-1, -1, 2, 0]], [1])
+    assert ((S + T) - T).equals(S)

@@ -160,3 +160,13 @@ def test_a_target_of_zero_is_the_origin():
     assert controllable_set(Problem.from_model([[2]], [[1]], 5, 1, 0), 0, 2).bounds.ravel() == pytest.approx(
         [-0.75, 0.75]
     )
+
+
+@pytest.mark.parametrize("value", [0, 0.01, 0.1])
+@pytest.mark.parametrize("steps", [3, 6, 8])
+def test_a_slice_of_an_unlisted_set_ends_where_the_set_does(steps, value):
+    L = np.eye(3, k=1) + np.eye(3, k=-1) - 2 * np.eye(3)
+    held = expm(0.5 * np.block([[0 * L, np.eye(3), np.zeros((3, 2))], [L, 0 * L, np.eye(3, 2)], [np.zeros((2, 8))]]))
+    region = controllable_set(Problem.from_model(held[:6, :6], held[:6, 6:], 4, 0.5, 0), [0.2] * 6, steps)
+    edge = region.slice(dict.fromkeys(range(2, 6), value)).support_points([1, 0])[0]
+    assert [region.contains([edge[0] + step, edge[1], *[value] * 4]) for step in (0, 1e-3)] == [True, False]

@@ -33,6 +33,9 @@ from ..errors import InvalidInput
 __all__ = ['Cloud', 'Term', 'Gauge', 'Combination']
 
 # %% ../../nbs/internals/geometry/combinations.ipynb #0ce5300e
+_MANY_HIDDEN = 30  # Coordinates that an image hides; past this, LPs that start warm beat those in batches
+
+
 class Cloud(NamedTuple):
     "The hull of some points."
 
@@ -66,6 +69,22 @@ class Term(NamedTuple):
         if isinstance(self.source, Cloud):
             return Combination((self,), np.zeros(len(self.M))).frame
         return Frame(self.M @ self.source.frame.center, self.spokes, self.source.frame.G)
+
+    @property
+    def hides_many(self) -> bool:
+        "Whether it is the shadow of rows in far more coordinates."
+        M, source = self
+        return isinstance(source, Geometry) and source.box is None and source.span[1].shape[1] > len(M) + _MANY_HIDDEN
+
+    def furthest(self, directions: Array) -> tuple[Array, Array]:
+        "The largest d·x on the image for each row d, and a point that gives it."
+        M, source = self
+        if isinstance(source, Geometry) and self.hides_many:
+            center, axes = source.span
+            reach, y = source.warm_lp.maximize_each(directions @ M @ axes)
+            return directions @ M @ center + reach, (center + y @ axes.T) @ M.T
+        reach, points = source.furthest(directions @ M)
+        return reach, points @ M.T
 
 # %% ../../nbs/internals/geometry/combinations.ipynb #edb52cbf
 class Gauge:
@@ -116,6 +135,22 @@ def _frame_along(A: Array, b: Array, inside: Array, axes: Array, facets: Array) 
 
 # %% ../../nbs/internals/geometry/combinations.ipynb #99579063
 _MOST_HIDDEN = 12  # Coordinates; in a longer sum, the LPs of the gauge cost more than the vertices
+_MOST_SUMS = 3000  # Of corners; one hull of these is quicker than tracing
+
+
+def _corner_sums(terms: Sequence[Term]) -> Array | None:
+    "Points whose hull is the sum of the terms, if they are given or few."
+    if len(terms) > 1 and len(terms[0].M) > 3:
+        return None
+    sums = np.zeros((1, len(terms[0].M)))
+    for M, source in terms:
+        if isinstance(source, Geometry) and source.dimension > 3:
+            return None
+        corners = source.points if isinstance(source, Cloud) else source.vertices
+        if len(terms) > 1 and len(sums) * len(corners) > _MOST_SUMS:
+            return None
+        sums = (sums[:, None] + corners @ M.T).reshape(-1, len(M))
+    return sums
 
 
 class Combination(Geometry):
@@ -149,9 +184,9 @@ class Combination(Geometry):
 
     def furthest(self, directions: Array) -> tuple[Array, Array]:
         values, points = directions @ self.shift, self.shift
-        for M, source in self.terms:
-            reach, where = source.furthest(directions @ M)
-            values, points = values + reach, points + where @ M.T
+        for term in self.terms:
+            reach, where = term.furthest(directions)
+            values, points = values + reach, points + where
         return values, points
 
     def extent(self, directions: Array) -> Array:
@@ -171,10 +206,10 @@ class Combination(Geometry):
     @cached_property
     def _outline(self) -> tuple[Outline, Array]:
         "The outline in local coordinates, and the vertices."
-        (M, source), inverse = self.terms[0], self.directions.inverse
-        if len(self.terms) > 1 or not isinstance(source, Cloud):
+        inverse, points = self.directions.inverse, _corner_sums(self.terms)
+        if points is None:
             return trace_outline(lambda directions: self.furthest(directions)[1], self.inside, inverse)
-        points = source.points @ M.T + self.shift
+        points = points + self.shift
         outline = outline_of((points - self.inside) @ inverse.T)
         return outline, points[outline.vertices]
 
@@ -186,8 +221,9 @@ class Combination(Geometry):
     def _is_traced_by_rays(self) -> bool:
         size = self.span[1].shape[1]
         has_rows = any(isinstance(source, Geometry) and source.box is None for _, source in self.terms)
-        hidden = sum(min(term.spokes.shape) for term in self.terms) - size
-        return has_rows and size > 2 and hidden <= _MOST_HIDDEN and self._one_to_one is None
+        is_long_sum = sum(min(term.spokes.shape) for term in self.terms) > size + _MOST_HIDDEN
+        is_dear = size > MAX_VERTEX_STATES and any(term.hides_many for term in self.terms)
+        return has_rows and size > 3 and not is_long_sum and not is_dear and self._one_to_one is None
 
     def _local_normals(self) -> Array:
         spokes = self.directions.inverse @ self.spokes

@@ -18,7 +18,7 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
 from .accurate import EPSILON, in_parts
 from .frame import FLAT
-from .vertices import LISTED_ON_REQUEST, Hull, distinct_rows, is_complete, most_vertices
+from .vertices import LISTED_ON_REQUEST, Hull, distinct_rows, fingerprints, is_complete, most_vertices
 from ..errors import InvalidInput, SolverFailure
 
 # %% auto #0
@@ -131,7 +131,7 @@ def outline_of(points: Array) -> Outline:
 
 # %% ../../nbs/internals/geometry/facets.ipynb #ff11581a
 _ROUNDS = 100  # Each can double the vertices, so far fewer are ever needed
-_ASKED_AT_ONCE = 2000  # Entries of directions, between looks at whether the points are too many
+_ASKED_AT_ONCE = 30_000  # Directions times the dimension cubed, between looks at whether the points are too many
 _MOST_TRACED = 30_000
 
 
@@ -148,10 +148,12 @@ def _spanning_points(furthest: Callable[[Array], Array], center: Array, inverse:
 
 def trace_outline(furthest: Callable[[Array], Array], center: Array, inverse: Array) -> tuple[Outline, Array]:
     "The outline, in the local coordinates of `inverse`, of the set with these `furthest` points; and its vertices."
-    points = _spanning_points(furthest, center, inverse)
+    points, asked = _spanning_points(furthest, center, inverse), np.empty((0, len(inverse) + 1))
     for _ in range(_ROUNDS):
         outline, count = outline_of((points - center) @ inverse.T), len(points)
-        for planes in in_parts(np.c_[outline.normals, outline.offsets], _ASKED_AT_ONCE // len(inverse)):
+        facets = np.c_[outline.normals, outline.offsets]
+        new, asked = facets[~np.isin(fingerprints(facets), fingerprints(asked))], facets
+        for planes in in_parts(new, _ASKED_AT_ONCE // len(inverse) ** 3) if len(new) else ():
             found = furthest(planes[:, :-1] @ inverse)
             beyond = ((found - center) @ inverse.T * planes[:, :-1]).sum(axis=1) > planes[:, -1] + 1e-10
             points = np.vstack([points, found[beyond]])

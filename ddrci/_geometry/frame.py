@@ -126,7 +126,7 @@ def _spreading(G: Array, weights: Array) -> Array:
 
 # %% ../../nbs/internals/geometry/frame.ipynb #9a87a246
 _LARGEST_BALL = 1e6  # In units of `length`
-_FAR = 1e18  # HiGHS takes bounds past 1e20 for errors
+_FAR = 1e10  # HiGHS stalls on bounds that differ by more. A row that is further off is brought in to here
 
 
 def _ball(G: Array, room: Array, length: float, largest: float, focus: Array) -> tuple[Array, float, Array]:
@@ -269,6 +269,8 @@ def _frame_within(A: Array, b: Array, location: Location) -> tuple[Frame | None,
         step, axes, settled = _newton(within[loose] / room[:, None], 0.25, _RESTART)
         center, axes = center + along @ step, along @ axes
         thin = _flat_rows(A, b, center, axes, location.tight, loose)
+        if not settled and not thin.any():  # Rounding may have carried the centre out of a thin slab
+            thin = _flat_rows(A, b, location.point, axes, location.tight, loose)
         if settled or thin.any():
             return frame_at(A, b, center, axes, ~loose), thin
     raise SolverFailure("A polytope's centre was not found. It is nearly flat or nearly unbounded.")

@@ -14,7 +14,7 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES, require_memory
 from .accurate import EPSILON, in_parts, slack
 from .frame import Frame, Location, centered_frame, equilibrated, find_frame, frame_at, locate
-from .lp import maximize_each, solve_lp
+from .lp import WarmLP, maximize_each, solve_lp
 from .vertices import LISTED_ON_REQUEST, Hull, find_vertices, first_rows_met, most_vertices, needed_rows
 from .volume import estimated_volume, exact_volume
 from ..errors import InvalidInput
@@ -218,6 +218,11 @@ class Geometry:
         if most_vertices(*self.frame.G.shape) <= _LOOKED_UP:
             return furthest_among(self.vertices, directions)
         return furthest_by_lps(self.frame, directions)
+
+    @cached_property
+    def warm_lp(self) -> WarmLP:
+        "The set in its frame, for LPs that each start where the last ended."
+        return WarmLP(self.frame.G, np.ones(len(self.frame.G)), self.frame.radius)
 
     def extent(self, directions: Array) -> Array:
         "The largest d·x on any set: inf where it has no end, and -inf if it is empty."

@@ -19,8 +19,8 @@ from .._common.arguments import Array
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['FEASIBLE', 'solve_lp', 'WarmLP', 'nonnegative_fit', 'Bases', 'dual_simplex', 'optimal_bases', 'Optima',
-           'EmptyPolytope', 'dual_solutions', 'maximize_each']
+__all__ = ['FEASIBLE', 'solve_lp', 'nonnegative_fit', 'Bases', 'dual_simplex', 'optimal_bases', 'Optima', 'EmptyPolytope',
+           'dual_solutions', 'maximize_each', 'WarmLP']
 
 # %% ../../nbs/internals/geometry/lp.ipynb #5f9e5aac
 _OPTIONS: dict[str, Any] = {
@@ -70,6 +70,11 @@ class _Solution(NamedTuple):
     duals: Array  # One non-negative multiplier per row
 
 
+def _solution(solver: highspy.Highs) -> _Solution:
+    solution = solver.getSolution()
+    return _Solution(np.array(solution.col_value), np.maximum(-np.array(solution.row_dual), 0))
+
+
 def solve_lp(
     c: Array, G: Array, h: Array, lower: Any = -np.inf, upper: Any = np.inf, tolerance: float = 1e-9
 ) -> _Solution | None:
@@ -80,38 +85,11 @@ def solve_lp(
         solver.setOptionValue("solver", method)
         status = _run(solver)
         if status == highspy.HighsModelStatus.kOptimal:
-            solution = solver.getSolution()
-            return _Solution(np.array(solution.col_value), np.maximum(-np.array(solution.row_dual), 0))
+            return _solution(solver)
         if status == highspy.HighsModelStatus.kInfeasible:
             return None
         solver.clearSolver()
     raise SolverFailure(f"An LP ended with '{solver.modelStatusToString(status)}'. Check the scale of the data.")
-
-# %% ../../nbs/internals/geometry/lp.ipynb #2a9719c4
-_WARM_OPTIONS: dict[str, Any] = {
-    "simplex_strategy": 4,
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-}
-
-
-class WarmLP:
-    "One polytope {G x ≤ h} for many objectives. Each LP starts from the basis of the last."
-
-    def __init__(self, G: Array, h: Array) -> None:
-        self._rows, self._solver = (G, h), highspy.Highs()
-        for name, value in (_OPTIONS | _WARM_OPTIONS).items():
-            self._solver.setOptionValue(name, value)
-        _load(self._solver, np.zeros(G.shape[1]), G, h, -np.inf, np.inf)
-
-    def furthest(self, c: Array) -> Array | None:
-        "The point that maximises c·x, or `None` if HiGHS does not reach it."
-        self._solver.changeColsCost(len(c), np.arange(len(c), dtype=np.int32), -c / (np.linalg.norm(c) or 1))
-        is_solved = _run(self._solver) == highspy.HighsModelStatus.kOptimal
-        return np.array(self._solver.getSolution().col_value) if is_solved else None
-
-    def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
-        return WarmLP, self._rows  # A solver cannot be copied
 
 # %% ../../nbs/internals/geometry/lp.ipynb #dd0d2152
 def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
@@ -250,10 +228,7 @@ class EmptyPolytope(SolverFailure):
     "The polytope of an LP has no point."
 
 
-def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> Optima:
-    solution = solve_lp(c, G, h, tolerance=FEASIBLE)
-    if solution is None:
-        raise EmptyPolytope("An LP has no feasible point. Check the limits and the disturbance bound.")
+def _bound(solution: _Solution, c: Array, G: Array, h: Array, radius: float) -> Optima:
     active = (solution.duals > 0) | (h - G @ solution.x <= 100 * FEASIBLE)
     refitted = np.zeros(len(h))
     if active.any():
@@ -265,6 +240,13 @@ def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> Optima:
     bounds = _dual_bounds(c, G[rows], h[rows], y, radius)
     best = bounds.argmin()
     return Optima(bounds[best], solution.x, rows[best], y[best])
+
+
+def _solve_alone(c: Array, G: Array, h: Array, radius: float) -> Optima:
+    solution = solve_lp(c, G, h, tolerance=FEASIBLE)
+    if solution is None:
+        raise EmptyPolytope("An LP has no feasible point. Check the limits and the disturbance bound.")
+    return _bound(solution, c, G, h, radius)
 
 
 def _checked_batch(C: Array, G: Array, h: Array, radius: float, floor: Array) -> Optima:
@@ -302,3 +284,39 @@ def dual_solutions(
 def maximize_each(C: Array, G: Array, h: Array, radius: float, floor: Array | float = -np.inf) -> tuple[Array, Array]:
     "The upper bounds and the maximisers of `dual_solutions`."
     return dual_solutions(C, G, h, radius, floor)[:2]
+
+# %% ../../nbs/internals/geometry/lp.ipynb #5de52f3c
+_PRIMAL: dict[str, Any] = {
+    "simplex_strategy": 4,
+    "simplex_scale_strategy": 0,
+    "primal_feasibility_tolerance": FEASIBLE,
+    "dual_feasibility_tolerance": FEASIBLE,
+}
+
+
+class WarmLP:
+    "One polytope {G x ≤ h, |x| ≤ radius} for many objectives. Each LP starts from the basis of the last."
+
+    def __init__(self, G: Array, h: Array, radius: float) -> None:
+        self._polytope, self._lock, self._solver = (G, h, radius), threading.Lock(), highspy.Highs()
+        for name, value in (_OPTIONS | _PRIMAL).items():
+            self._solver.setOptionValue(name, value)
+        _load(self._solver, np.zeros(G.shape[1]), G, h, -np.inf, np.inf)
+
+    def _maximize(self, c: Array) -> Optima:
+        G, h, radius = self._polytope
+        with self._lock:
+            self._solver.changeColsCost(len(c), np.arange(len(c), dtype=np.int32), -c)
+            solution = _solution(self._solver) if _run(self._solver) == highspy.HighsModelStatus.kOptimal else None
+        return _solve_alone(c, *_boxed(G, h, radius), radius) if solution is None else _bound(solution, c, G, h, radius)
+
+    def maximize_each(self, C: Array) -> tuple[Array, Array]:
+        "An upper bound and a maximiser for each row of `C`."
+        C, norms = _unit_directions(C)
+        bounds, points = np.empty(len(C)), np.empty(C.shape)
+        for k, c in enumerate(C):
+            bounds[k], points[k] = self._maximize(c)[:2]
+        return bounds * norms, points
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array, float]]:
+        return WarmLP, self._polytope  # A solver cannot be copied

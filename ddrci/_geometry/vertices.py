@@ -18,8 +18,8 @@ from .lp import maximize_each
 from ..errors import SolverFailure
 
 # %% auto #0
-__all__ = ['LISTED_ON_REQUEST', 'Hull', 'distinct_rows', 'ridge_keys', 'is_complete', 'find_vertices', 'most_vertices',
-           'first_rows_met', 'needed_rows', 'is_on_one_side', 'one_of_each_pair']
+__all__ = ['LISTED_ON_REQUEST', 'Hull', 'fingerprints', 'distinct_rows', 'ridge_keys', 'is_complete', 'find_vertices',
+           'most_vertices', 'first_rows_met', 'needed_rows', 'is_on_one_side', 'one_of_each_pair']
 
 # %% ../../nbs/internals/geometry/vertices.ipynb #b854d6b0
 class Hull(NamedTuple):
@@ -28,14 +28,14 @@ class Hull(NamedTuple):
     distinct: Array  # Indices of the points without repeats
 
 
-def _fingerprints(rows: Array) -> Array:
+def fingerprints(rows: Array) -> Array:
     "One sortable item for each row, which holds its first ten decimals."
     return (np.round(np.ascontiguousarray(rows), 10) + 0.0).view(f"V{8 * rows.shape[1]}").ravel()
 
 
 def distinct_rows(rows: Array) -> Array:
     "Indices of the rows that differ in their first ten decimals."
-    return np.unique(_fingerprints(rows), return_index=True)[1]
+    return np.unique(fingerprints(rows), return_index=True)[1]
 
 # %% ../../nbs/internals/geometry/vertices.ipynb #fd29be87
 @lru_cache(maxsize=8)
@@ -78,7 +78,7 @@ _MOST_SHORTFALL = 1e-6  # A vertex that is further from its own rows is too roug
 
 def _merged(G: Array, bases: Array, points: Array) -> Hull:
     "One point for each vertex, which reaches the rows of all its bases."
-    _, distinct, vertex = np.unique(_fingerprints(points), return_index=True, return_inverse=True)
+    _, distinct, vertex = np.unique(fingerprints(points), return_index=True, return_inverse=True)
     least = np.full(len(distinct), np.inf)
     np.minimum.at(least, vertex, _reach(G, bases, points[distinct[vertex]]))
     if not np.abs(least - 1).max() < _MOST_SHORTFALL:

@@ -176,8 +176,9 @@ def _step_by_step(problem: Problem, region: Polytope, steps: int, max_facets: in
         earlier = _predecessor(problem, region) if problem.models.is_exact else None
         if earlier is None or (len(earlier.b) > max_facets and region.geometry.solid):
             return _by_cuts(problem, region, range(step, steps + 1), max_facets)
-        if (region := earlier).is_empty:
-            break
+        if earlier.is_empty or (len(earlier.b) == len(region.b) and earlier.equals(region)):
+            return earlier, []  # No further step changes it
+        region = earlier
     return region, []
 
 # %% ../../nbs/beyond/controllable_set.ipynb #b71a0778
