@@ -6,6 +6,7 @@ from loops import CART, KINDS, Loop, loop, worst_level
 
 from ddrci import Data, InvalidInput, Polytope, Problem, Result, SafetyFilter, plant, solve
 from ddrci._filter.pairs import safe_pairs
+from ddrci._filter.projection import _in_space, project
 from ddrci._identify.thinning import thin
 from ddrci.controller import Controller
 from ddrci.replay import Replay
@@ -262,3 +263,17 @@ def test_a_saved_result_with_thinning_and_memory_replays_and_runs_alike(tmp_path
     y, u = filtered(held, 150)[1::2]
     held.check_limits(y, u)
     assert loaded.replay(Data(y, u, sample_time=0.2)).holds
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_projection_in_plain_floats_is_the_general_one(m):
+    rng, box, found = np.random.default_rng(m), (-np.ones(m), 2 * np.ones(m)), 0
+    for _ in range(300):
+        slopes = np.c_[rng.normal(size=(12, m)), rng.choice([0, 0.2], (12, m))] * 10 ** rng.uniform(-4, 1, (12, 1))
+        slopes[1] = slopes[0]
+        slack = np.abs(slopes).sum(axis=1) * rng.uniform(-0.15, 1, 12)
+        arguments = rng.normal(size=m) * rng.choice([1, 1000]), slopes, slack, box, 1e-11
+        quick, general = project(*arguments), _in_space(*arguments)
+        assert quick is general is None or np.allclose(quick, general, atol=1e-6)
+        found += quick is not None
+    assert 50 < found < 280

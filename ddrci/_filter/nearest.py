@@ -77,7 +77,7 @@ class _Extremes:
         corners = [cell.corners for cell in cells if cell.corners is not None]
         self._cells, self._corners = cells, _stacked(corners) if len(corners) == len(cells) else None
         self._G, self._h = _stacked([cell.G for cell in cells]), _stacked([cell.h for cell in cells])
-        self._bases = np.zeros((0, 0), dtype=int)
+        self._bases: Array = np.zeros((0, 0), dtype=int)
 
     def __call__(self, directions: Array) -> Array:
         "For each row of `directions`, a row for each polytope."
