@@ -148,7 +148,10 @@ def test_public_names_are_documented_and_private_ones_are_only_source(soups):
     anchors = {tag["id"] for soup in soups.values() for tag in soup.select("[id^='api-']")}
     assert {f"api-{name}" for name in [*ddrci.__all__, "Result.control", "Polytope.volume"]} <= anchors
     headings = [tag.text for soup in soups.values() for tag in soup.select(".api :is(h3, h4)")]
-    assert "Polytope.volume: float" in headings and "X_plus" in soups["data.html"].select_one(".api").text
+    assert (
+        "Polytope.volume: float" in headings
+        and "X_plus" in soups["beyond/runs_and_signals.html"].select_one(".api").text
+    )
     assert not [heading for heading in headings if re.search(r"(^|\.)_[^_]", heading)]
 
     certificate = soups["beyond/certificate.html"]
