@@ -360,6 +360,11 @@ def test_the_measured_heater(shared):
     assert_whole_range(result, [(302, 338)])
 
 
+def test_the_measured_tanks(shared):
+    log = read_log(shared / "logs/tanks_Tank2.mat", "y", "u")
+    assert solve_log(log, {"y1": (1, 5), "y2": (1, 7)}, {"u": (0, 2.4)}).volume > 12
+
+
 def test_the_measured_positioning_drive(shared):
     result = solve_log(shared / "logs/emps.mat", {"qm": (0, 0.25)}, {"vir": 4.3}, margin=1.1)
     assert result.problem.memory == 1

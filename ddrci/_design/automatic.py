@@ -85,7 +85,8 @@ class _Request:
         return Problem(data, memory=memory, offset=offset, **self.options)
 
 # %% ../../nbs/internals/design/automatic.ipynb #7c3995b7
-_TRIES = 3
+_STATES_TO_TRY = 10  # In all candidates together, since a search in few states is cheap
+_TRIES = 3  # Of wider limits
 _PROMISING = 1.5  # The search seldom finds a set above this level, even for the central model alone
 
 
@@ -109,10 +110,15 @@ def _has_set(problem: Problem, clock: Progress) -> bool:
     return quick_set(problem, None if clock.remaining == np.inf else _time_left(clock, 1 / 2)) is not None
 
 
-def _solvable(request: _Request, found: list[Candidate], clock: Progress, tries: int = _TRIES) -> Problem | None:
+def _solvable(
+    request: _Request, found: list[Candidate], clock: Progress, states: int = _STATES_TO_TRY
+) -> Problem | None:
     "The problem of the first candidate that has a set."
-    for rank, (every, predictor, *_) in enumerate(ranked(found, request.service)[:tries]):
+    for rank, (every, predictor, *_) in enumerate(ranked(found, request.service)):
+        if states <= 0:
+            break
         if rank == 0 or level_of(predictor, request.service, spread=False) < _PROMISING:
+            states -= len(predictor.worst) + predictor.size
             clock.update(0.5, f"searching with every={every}")
             with suppress(Error):  # If no candidate serves, the best one raises this again
                 if _has_set(problem := request.problem(every, predictor.size), clock):
@@ -190,7 +196,7 @@ def _tight_limits(request: _Request, found: list[Candidate], clock: Progress) ->
         wider = _widened(request, factors)
         if min(level_of(each.predictor, wider.service) for each in rivals) > 1:
             continue
-        if _solvable(wider, [Candidate.of(*each[:2], wider.service) for each in found], clock, tries=1) is not None:
+        if _solvable(wider, [Candidate.of(*each[:2], wider.service) for each in found], clock, states=1) is not None:
             names, moved = np.array(data.state_names + data.input_names), factors > 1
             ends = np.hstack([extents(wider.options[name]) for name in ("state_limits", "input_limits")])
             limits = describe_limits(Polytope.box(*ends[:, moved]), tuple(names[moved]))

@@ -361,8 +361,7 @@ def final_estimate(steps: Steps, predictor: Predictor, ends: Array, margin: floa
         )
     changes = np.diff(data.U)[:, data.follows[1:]]
     faint = changes.size and (changes.std(axis=1) < _FAINT_CHANGE * data.U.std(axis=1)).any()
-    plain = data.every == 1 and predictor.memory is None
-    estimate = (_tightened(steps, predictor) if plain else predictor).estimate(ends, margin)
+    estimate = (_tightened(steps, predictor) if predictor.memory is None else predictor).estimate(ends, margin)
     return estimate._replace(remark=missing or (_FAINT_REMARK if faint else ""))
 
 

@@ -42,7 +42,7 @@ def moments_of(rows: Windows, factor: Array, n: int) -> Moments:
 # %% ../../nbs/internals/identify/memory_fit.ipynb #e5bea2ee
 def _powers(F: Array, lags: int) -> Array:
     "The matrices in front of G z(t - j), oldest first. `F` may be a stack."
-    powers = [np.broadcast_to(np.eye(F.shape[-1]), F.shape)]
+    powers: list[Array] = [np.broadcast_to(np.eye(F.shape[-1]), F.shape)]
     for _ in range(lags - 1):
         powers.append(F @ powers[-1])
     powers[-1] = np.linalg.solve(powers[0] - F, powers[-1])
