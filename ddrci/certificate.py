@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._common.arguments import Array, Frozen, lock_arrays
 from ._common.capacity import MAX_LOG_STATES, MAX_VERTEX_STATES
-from ._common.display import Summary, format_numbers
+from ._common.display import Summary, format_numbers, percent
 from ._common.progress import working
 from ._geometry.vertices import LISTED_ON_REQUEST
 from ._problem.candidates import as_law, check_problem, granted_allowance
@@ -29,12 +29,6 @@ from .problem import Problem
 __all__ = ['Certificate', 'Counterexample', 'certify']
 
 # %% ../nbs/beyond/certificate.ipynb #94aeee5d
-def _percent(level: float) -> str:
-    "With enough digits to tell it from 100%."
-    texts = [f"{100 * level:.{digits}g}" for digits in range(4, 18)]
-    return next((text for text in texts if text != "100"), "100") + "%"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Summary, Frozen):
     "The worst level of each condition, where 1 is the boundary."
@@ -65,11 +59,11 @@ class Certificate(Summary, Frozen):
         return self.holds
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        step = _percent(self.invariance)
+        step = percent(self.invariance)
         rows = [
             ("invariance", f"one step takes the state at most {step} of the way from rest to the edge of the set"),
-            ("state use", f"the set reaches {_percent(self.state_use)} of the way to the state limits"),
-            ("input use", f"the law goes {_percent(self.input_use)} of the way to the input limits"),
+            ("state use", f"the set reaches {percent(self.state_use)} of the way to the state limits"),
+            ("input use", f"the law goes {percent(self.input_use)} of the way to the input limits"),
         ]
         if self.counterexample is not None:
             title, details = self.counterexample.summary()

@@ -215,3 +215,17 @@ def test_a_textbook_maximal_set_passes_with_no_margin(n):
     region, problem = Polytope(rows, np.ones(len(rows))), Problem.from_model(A, None, 1, None, 0)
     assert certify(problem, region, None).holds
     assert not certify(problem, Polytope(rows, np.full(len(rows), 1 + 1e-10)), None)
+
+
+@pytest.mark.parametrize("width", [1e3, 1e13, 1e15, 1e17])
+@pytest.mark.parametrize(("A", "K"), [([[-1]], [[0]]), ([[2]], [[-1]]), ([[0, 1], [1, 0]], [[0, 0]])])
+def test_a_random_walk_that_moves_fast_is_refused_at_any_size(A, K, width):
+    problem = Problem.from_model(A, np.ones((len(A), 1)), width, 2 * width, 1)
+    assert not certify(problem, width, K) and certify(problem.replace(disturbance=0), width, K)
+
+
+@pytest.mark.parametrize(("share", "holds"), [(1.005, False), (0.9, True)])
+def test_a_slow_plant_far_from_zero_must_outweigh_its_disturbance(share, holds):
+    limits, rate = [[1e8 - 1, 1e8 + 1]], 2.0**-30
+    problem = Problem.from_model(1 - rate, None, limits, None, share * rate, c=1e8 * rate)
+    assert certify(problem, limits, None).holds == holds

@@ -233,3 +233,18 @@ def test_a_delayed_memory_is_driven_by_the_input_that_acts():
     assert np.array_equal(late.model[:2, :3], prompt.model) and not late.model[:2, 3].any()
     with pytest.raises(ddrci.InvalidInput, match="0 or 1"):
         prompt.replace(delay=2)
+
+
+def test_what_the_models_of_a_hull_share_is_not_rounded():
+    hull = Problem.from_models([(0.1, b) for b in (0.3, 0.5, 0.7)], 1, 1, 0, c=0.1)
+    assert (hull.models.centers[..., [0, 2]] == 0.1).all()
+
+
+def test_replace_finds_the_limits_inside_a_step_again():
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 40), 10)
+    lagging = signal.lfilter([0.5], [1, -0.5], u)
+    x = signal.dlsim(([[0.95, 0.2], [-0.2, 0.95]], [[0], [0.1]], np.eye(2), [[0], [0]], 1), lagging)[2]
+    log = Data(x, u[:-1]).thinned(10)
+    replaced, fresh = problem(log).replace(input_limits=20), problem(log, inputs=20)
+    assert np.array_equal(replaced.control_limits.b, fresh.control_limits.b)
+    assert "joint limits are checked" in fresh.replace(joint_limits=Polytope([[1, 0, 1]], [9])).notes[-1]

@@ -21,12 +21,10 @@ from ..errors import InvalidInput
 from ..polytope import Polytope
 
 # %% auto #0
-__all__ = ['MAX_STATES', 'MAX_INPUTS', 'Limits', 'MAX_CORNERS', 'as_limits', 'as_set', 'extents', 'strictly_inside',
-           'check_corners', 'corners_of', 'unit_rows', 'as_slabs']
+__all__ = ['Limits', 'MAX_CORNERS', 'as_limits', 'as_set', 'extents', 'strictly_inside', 'check_corners', 'corners_of',
+           'unit_rows', 'as_slabs']
 
 # %% ../../nbs/internals/problem/stated_limits.ipynb #caeab79c
-MAX_STATES = 12
-MAX_INPUTS = 12
 Limits = Any  # Any of those forms
 
 # %% ../../nbs/internals/problem/stated_limits.ipynb #ef1b0f8d

@@ -44,8 +44,8 @@ def _models(statement: Statement) -> tuple[ModelSet, ModelSet | None]:
         return ModelSet.known(np.asarray(statement.models)), None
     limits = [each for each in (statement.parameter_limits, statement.exogenous_limits) if each is not None]
     corners = corners_of(limits) if limits else None
-    if statement.evidence is not None and statement.evidence.box is not None:
-        identified = box_models(data, statement.evidence.box)
+    if statement.box is not None:
+        identified = box_models(data, statement.box)
     else:
         ranges, widths = np.ptp(data.X, axis=1), np.ptp(extents(statement.state_limits), axis=0)
         scale = np.minimum(widths / 2, _BEYOND_THE_LOG * np.where(ranges > 0, ranges, 1))

@@ -17,6 +17,7 @@ from .._common.capacity import MAX_INPUTS, MAX_LOG_INPUTS, MAX_LOG_STATES, MAX_S
 from .._identify.estimates import Estimate, check_margin
 from .._identify.evidence import Evidence, learn
 from .._identify.memory import MemoryFilter
+from .._identify.regression import ConfidenceBox
 from .limits import as_limits, as_set, extents
 from .._proof.core_problem import Parts
 from ..data import Data
@@ -57,6 +58,11 @@ class Statement:
         memory = 0 if self.memory_filter is None else self.memory_filter.size
         sizes = len(self.state_names), memory, len(self.input_names)
         return Parts.of(*sizes, rates=self.rate_limits is not None, delay=self.delay > 0)
+
+    @property
+    def box(self) -> ConfidenceBox | None:
+        "The models about a least-squares fit, if they are the model set."
+        return None if self.evidence is None else self.evidence.box
 
     @property
     def one_step(self) -> Array:
@@ -244,16 +250,18 @@ def _with_margin(statement: Statement, margin: Any) -> dict[str, Any]:
 def _with_disturbance(statement: Statement, changes: dict[str, Any], limits: list[Polytope]) -> dict[str, Any]:
     "The fields that `changes` to the disturbance, the margin or the `limits` bring with them."
     estimate, evidence, names = statement.estimate, statement.evidence, statement.state_names
-    if statement.given is not None:
-        value, margin = changes.get("disturbance", statement.given[1]), changes.get("margin")
-        if "disturbance" in changes or (estimate is not None and changes.keys() & {"state_limits", "input_limits"}):
-            if estimate is not None and estimate.margin != estimate.default and "disturbance" not in changes:
-                margin = changes.get("margin", estimate.margin)
-            return _from_log(statement.given[0], value, margin, statement.offset, len(statement.parts.memory), *limits)
-    if "disturbance" in changes:
-        disturbance = stated_disturbance(changes["disturbance"], changes.get("margin"), names)
+    margin, new_bound = changes.get("margin"), "disturbance" in changes
+    rests_on_limits = estimate is not None or (evidence is not None and evidence.inside is not None)
+    is_stale = new_bound or (rests_on_limits and changes.keys() & {"state_limits", "input_limits"})
+    if is_stale and statement.given is not None:
+        log, value = statement.given[0], changes.get("disturbance", statement.given[1])
+        if not new_bound and estimate is not None and estimate.margin != estimate.default:
+            margin = changes.get("margin", estimate.margin)
+        return _from_log(log, value, margin, statement.offset, len(statement.parts.memory), *limits)
+    if new_bound:
+        disturbance = stated_disturbance(changes["disturbance"], margin, names)
         return {"disturbance": disturbance, "estimate": None, "evidence": evidence and evidence._replace(box=None)}
-    return _with_margin(statement, changes["margin"]) if "margin" in changes else {}
+    return _with_margin(statement, margin) if "margin" in changes else {}
 
 
 def restated(statement: Statement, changes: dict[str, Any]) -> Statement:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._common.arguments import Array
-from .._common.display import format_numbers
+from .._common.display import format_ends, format_numbers
 from .._identify.regression import STANDARD_ERRORS
 from .limits import extents, strictly_inside
 from .lowering import Lowered, inside_a_step
@@ -22,7 +22,7 @@ __all__ = ['describe_limits', 'covered_models', 'assumptions_of', 'notes_of', 's
 def _range(low: float, high: float) -> str:
     if np.isinf(low):
         return "no limit" if np.isinf(high) else f"at most {high + 0.0:.4g}"
-    return f"at least {low + 0.0:.4g}" if np.isinf(high) else f"{low + 0.0:.4g} to {high + 0.0:.4g}"
+    return f"at least {low + 0.0:.4g}" if np.isinf(high) else " to ".join(format_ends(low, high))
 
 
 def _ranges(ends: Array, names: tuple[str, ...]) -> str:
@@ -50,22 +50,21 @@ def _inequalities(limits: Polytope, names: tuple[str, ...]) -> str:
     return "\n".join(lines)
 
 # %% ../../nbs/internals/problem/wording.ipynb #cf9a3f96
+_NEAR_THE_FIT = f"within {STANDARD_ERRORS} standard errors of the least-squares fit"
+
+
 def covered_models(statement: Statement) -> str:
     "The models for which a certificate holds."
     if statement.models is not None:
         count = len(statement.models)
         return "the given linear model" if count == 1 else f"every linear model in the hull of {count} models"
-    if statement.evidence is not None and statement.evidence.box is not None:
-        return f"every linear model within {STANDARD_ERRORS} standard errors of the least-squares fit"
-    return "every linear model that fits the log"
+    return f"every linear model {_NEAR_THE_FIT if statement.box else 'that fits the log'}"
 
 
 def _plant(statement: Statement) -> str:
     if statement.models is not None and len(statement.models) > 1:
         return f"a linear plant anywhere in the hull of {len(statement.models)} models, its whole state measured"
-    plant = "a linear plant"
-    if statement.evidence is not None and statement.evidence.box is not None:
-        plant += f" within {STANDARD_ERRORS} standard errors of the least-squares fit"
+    plant = f"a linear plant {_NEAR_THE_FIT}" if statement.box else "a linear plant"
     return f"{plant}, {'predicted from its recent past' if statement.memory_filter else 'its whole state measured'}"
 
 
@@ -151,8 +150,9 @@ def _overshoot_notes(statement: Statement, point: Array) -> list[str]:
         return []
     if (inside := inside_a_step(statement, point)) is None:
         return ["the limits are checked at the control steps only, and may be passed by any amount between them"]
-    amounts = ", ".join(f"{name}: {size:.2g}" for name, size in zip(statement.state_names, inside[2], strict=True))
-    return [f"between control steps, a reading may pass its limit by an estimated {amounts}"]
+    amounts = ", ".join(f"{size:.2g} in {name}" for name, size in zip(statement.state_names, inside[2], strict=True))
+    joint = [] if statement.joint_limits is None else ["the joint limits are checked at the control steps only"]
+    return [f"between control steps, a reading may pass its limit by about {amounts}", *joint]
 
 # %% ../../nbs/internals/problem/wording.ipynb #0749d8ac
 def notes_of(statement: Statement, lowered: Lowered) -> tuple[str, ...]:

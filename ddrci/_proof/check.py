@@ -338,19 +338,27 @@ def _finding(domain: _Domain, rows: Array, room: Array, worst: Array, y: Array, 
 _DOUBT = 1e-9  # Of that motion
 
 
-def _drift(problem: CoreProblem, domain: _Domain, facets: Array, largest: Array) -> Finding | None:
-    "A point on one of these `facets` from which some central model moves outwards. `largest` bounds each |w|."
+def _drift(problem: CoreProblem, domain: _Domain, facets: Array, worst: Array, largest: Array) -> Finding | None:
+    "A point from which the state may creep past one of the tied `facets`. `largest` bounds each |w|."
     A, states = facets[:, : problem.n], np.eye(problem.n, facets.shape[1])
     own, widths, terms = domain.functions(facets), domain.sizes(domain.functions(states)), domain.terms()
+    pushes = support(problem.disturbance.geometry, A)
+    is_disturbed = pushes > _MOST_ROUNDING * np.abs(A) @ largest
+    unclear = is_disturbed & (worst > _NEAR * pushes - _ROUNDING * np.abs(own[:, -1]))
     for member in problem.models.members:
         doubt = _DOUBT * (A != 0) @ ((np.abs(member.center - states) @ terms + largest) / widths)
-        if not (slow := doubt < _MOST_ROUNDING).any():  # On the others, the first test is the sharper
+        slow = doubt < _MOST_ROUNDING
+        if (unclear & ~slow).any():
+            facet = facets[(unclear & ~slow).argmax()]
+            y = domain.where.furthest(domain.functions(facet[None, : problem.n], member.center)[:, :-1])[1]
+            return Finding(1.0, domain.pair(y[0]), facet[:-1])
+        if not slow.any():
             continue
         rows, depths, change = own[slow], np.abs(own[slow, -1]), domain.functions(A[slow], member.center - states)
         tilt = _NEAR * domain.sizes(rows) / np.maximum(domain.sizes(change), 1e-200)
         y = domain.where.furthest(rows[:, :-1] + tilt[:, None] * change[:, :-1])[1]
         on_facet = np.diag(_at(rows, y)) >= -_ROUNDING * depths
-        outwards = np.diag(_at(change, y)) + support(problem.disturbance.geometry, A[slow]) > doubt[slow] * depths
+        outwards = np.diag(_at(change, y)) + pushes[slow] > doubt[slow] * depths
         if (on_facet & outwards).any():
             row = (on_facet & outwards).argmax()
             return Finding(1.0, domain.pair(y[row]), facets[slow][row, :-1])
@@ -467,7 +475,7 @@ def _invariance(claim: _Claim, domain: _Domain, solid: _Solid | None, gap: Array
     finding = _finding(domain, facets, room, worst, y, allowed)
     tied = worst >= -allowed
     if finding.breach is None and tied.any() and not allowance:
-        finding = _drift(problem, domain, facets[tied], largest) or finding
+        finding = _drift(problem, domain, facets[tied], worst[tied], largest) or finding
     return finding, np.concatenate(points)[np.argsort(-(np.array(excesses) / room).ravel())]
 
 # %% ../../nbs/internals/proof/proof.ipynb #b50568cb

@@ -68,7 +68,8 @@ class ModelSet(Summary):
     def known(cls, model: Array) -> ModelSet:
         "The set that holds one model [A B c], or the hull of a stack of them."
         models = model.reshape(-1, *model.shape[-2:])
-        (count, n, width), center = models.shape, models.mean(axis=0)
+        count, n, width = models.shape
+        center = models[0] + (models - models[0]).mean(axis=0)  # What all share stays exact
         weights = Schedule(np.full(count, 1 / count), np.eye(count), models - center, np.zeros((count, 0, width)))
         return cls(center, np.eye(n), np.zeros((0, width)), schedule=weights if count > 1 else None)
 
