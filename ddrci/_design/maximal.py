@@ -323,7 +323,7 @@ def affordable_set(
     return found
 
 # %% ../../nbs/internals/design/maximal.ipynb #483b434c
-_MISSING = 1.3e-3  # Of the log of the volume
+_MISSING = 1.5e-3  # Of the log of the volume
 _MOST_REFINEMENTS = 8
 
 
