@@ -170,3 +170,16 @@ def test_a_slice_of_an_unlisted_set_ends_where_the_set_does(steps, value):
     region = controllable_set(Problem.from_model(held[:6, :6], held[:6, 6:], 4, 0.5, 0), [0.2] * 6, steps)
     edge = region.slice(dict.fromkeys(range(2, 6), value)).support_points([1, 0])[0]
     assert [region.contains([edge[0] + step, edge[1], *[value] * 4]) for step in (0, 1e-3)] == [True, False]
+
+
+@pytest.mark.parametrize("limit", [2, 1e9, None])
+@pytest.mark.parametrize("size", [0, 0.1])
+@pytest.mark.parametrize(("order", "count", "steps"), [(2, 2, 8), (2, 3, 7), (3, 3, 5)])
+def test_chains_of_integrators_reach_a_point_or_a_box_under_any_limits(order, count, steps, size, limit):
+    held = expm(0.3 * np.eye(order + 1, k=1))
+    A, B = (np.kron(np.eye(count), part) for part in np.hsplit(held[:-1], [order]))
+    problem = Problem.from_model(A, B, limit, [[-1, 0.5]] * count, 0)
+    target, direction = Polytope.box([-size] * len(A), [size] * len(A)), np.cos(np.arange(len(A)))
+    region = controllable_set(problem, target, steps)
+    assert region.support(direction) == pytest.approx(planned_support(problem, target, steps, direction), rel=1e-8)
+    assert region.support_points(direction)[0] in region

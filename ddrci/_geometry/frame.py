@@ -126,7 +126,7 @@ def _spreading(G: Array, weights: Array) -> Array:
 
 # %% ../../nbs/internals/geometry/frame.ipynb #9a87a246
 _LARGEST_BALL = 1e6  # In units of `length`
-_FAR = 1e10  # HiGHS stalls on bounds that differ by more. A row that is further off is brought in to here
+_FAR = 1e8  # A row that is further off is left out, as a visit to it would cost the solver its digits
 
 
 def _ball(G: Array, room: Array, length: float, largest: float, focus: Array) -> tuple[Array, float, Array]:
@@ -134,7 +134,7 @@ def _ball(G: Array, room: Array, length: float, largest: float, focus: Array) ->
     axes = _spreading(G, focus * length / np.maximum(room, length))
     rows = careful_matmul(G, axes)
     norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-100)
-    h = np.minimum(room / norms, _FAR * length) / length
+    h = np.where(room / norms < _FAR * length, room / norms, np.inf) / length
     goal = np.append(np.zeros(axes.shape[1]), 1)
     ball = solve_lp(goal, np.c_[rows / norms[:, None], np.ones(len(G))], h, upper=np.where(goal, largest, np.inf))
     if ball is None:

@@ -42,12 +42,27 @@ _MOST_UNKNOWNS = 500  # States, plus steps times inputs; one LP then takes a few
 _LONGEST_TRAJECTORY = 2500  # Steps times signals
 
 
+def _reach_from(point: Array, region: Polytope) -> Array:
+    "How far the set goes from `point` in each coordinate; inf where it has no end."
+    return np.abs(region.bounds - point).max(axis=0)
+
+
 def _units(problem: Problem, target: Polytope) -> Array:
-    "For (x, u): the size of the target or else of the limits, and an input that moves the state so far."
-    sizes = np.ptp(target.bounds, axis=0)
-    states = np.where((sizes > 1e-6 * problem.scaling.state) & np.isfinite(sizes), sizes, problem.scaling.state)
-    effects = np.linalg.norm(problem.models.center[:, problem.n : -1] / states[:, None], axis=0)
-    return np.concatenate([states, 1 / np.maximum(effects, 1 / problem.scaling.input)])
+    "For (x, u): how far the target and the inputs move each state in n steps, and an input that moves it so far."
+    (x, u), (A, B, _) = problem.operating_point, np.hsplit(problem.models.center, [problem.n, -1])
+    state_limits, input_limits = _reach_from(x, problem.state_limits), _reach_from(u, problem.input_limits)
+
+    def inputs_for(states: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.minimum(input_limits, 1 / np.linalg.norm(B / states[:, None], axis=0))
+
+    sizes = np.nan_to_num(np.concatenate([_reach_from(x, target), inputs_for(state_limits)]), posinf=0)
+    moves = np.c_[np.eye(problem.n), B] * sizes
+    states, growth = np.zeros(problem.n), max(1, np.abs(np.linalg.eigvals(A)).max())
+    for _ in range(problem.n):
+        states, moves = np.maximum(states, np.linalg.norm(moves, axis=1)), A @ moves / growth
+    states = np.where(states > 0, np.minimum(states, state_limits), np.nan_to_num(state_limits, posinf=1))
+    return np.concatenate([states, np.nan_to_num(inputs_for(states), posinf=1)])
 
 
 def _shadow_of_trajectories(problem: Problem, target: Polytope, steps: int) -> Polytope | None:
