@@ -206,14 +206,16 @@ def _candidates(table: Table, unused: Collection[int], chosen: Array) -> Iterato
     for k in (k for k in unused if abs(len(table.columns[k]) - len(chosen)) <= 1):
         first, dated = _times(table, k, _PROBE)
         named = any(_TIME_NAME.search(labels[k]) for labels in table.headers)
-        if dated or named or _counts(first, likely=k == 0 or table.name(k) in ("T", "index")):
-            clock = _column_clock(table, k, chosen)
-            values = table.columns[k][: len(chosen)]
-            if clock or len(set(map(str, values[chosen[: len(values)]][:_PROBE]))) > 2:
-                reason = "dates" if dated else "name" if named else "count"
-                if clock and reason == "count" and (k > 0 or not np.nansum(first % 1)):
-                    clock = clock._replace(unit=None)
-                yield _Candidate(table.name(k), reason if np.isfinite(first).mean() > 0.5 else "unreadable", clock)
+        reason = "dates" if dated else "name" if named else "count"
+        if reason == "count" and not _counts(first, likely=k == 0 or table.name(k) in ("T", "index")):
+            continue
+        clock = _column_clock(table, k, chosen)
+        values = table.columns[k][: len(chosen)]
+        if clock is None and len(set(map(str, values[chosen[: len(values)]][:_PROBE]))) <= 2:
+            continue  # Such as the date of the recording
+        if clock and reason == "count" and (k > 0 or not np.nansum(first % 1)):
+            clock = clock._replace(unit=None)
+        yield _Candidate(table.name(k), reason if np.isfinite(first).mean() > 0.5 else "unreadable", clock)
 
 # %% ../../nbs/internals/readers/clock.ipynb #b6a05a72
 def _watched(found: list[_Candidate]) -> list[Clock]:
@@ -253,10 +255,9 @@ def _check_simultaneous(table: Table, used: Collection[int], chosen: Array) -> l
     clock = _given_clock(table, main, chosen)
     notes = []
     for column, k in owners.items():
-        other = _column_clock(table, column, chosen)
-        skew = (
-            np.inf if other is None else np.nan_to_num(np.abs(other.times - clock.times), posinf=0).max() / clock.step
-        )
+        skew = np.inf
+        if other := _column_clock(table, column, chosen):
+            skew = np.nan_to_num(np.abs(other.times - clock.times), posinf=0).max() / clock.step
         names = f"{table.name(owners[main])} and {table.name(k)}"
         if skew > HALF_STEP:
             raise InvalidInput(

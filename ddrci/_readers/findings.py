@@ -12,7 +12,17 @@ import numpy as np
 
 from .._common.arguments import Array
 from .._identify.arx import LogModel, own_row_equation
-from .._identify.estimates import Estimate, Memory, add_memory, estimate_bound, margin_for_length
+from ddrci._identify.estimates import (
+    Estimate,
+    Memory,
+    add_memory,
+    chosen_predictor,
+    estimate_bound,
+    final_estimate,
+    margin_for_length,
+    service_ends,
+    steps_of_log,
+)
 from .._identify.excitation import first_outgrown, growth_message, rounding_floor
 from .._identify.hidden_states import curved_shares, hidden_state
 from .._identify.log_measures import Forcing, excitation_shares, forcing_transitions, holdout_check, input_authority
@@ -93,6 +103,7 @@ class Survey:
     def __init__(self, log: Log, every: int, offset: bool, memory: Memory = 0) -> None:
         self.recorded = log
         self.log = log.thinned(every)
+        self.thinned = self.data  # Before any memory is added
         self.every = int(every)
         self.offset = bool(offset)
         self.error: Error | None = None
@@ -116,12 +127,18 @@ class Survey:
     def data(self) -> Data:
         return self.log.data
 
+    def estimated(self, margin: float | None = None) -> Estimate:
+        "The estimate of a `Problem` whose limits are the log's own ranges."
+        steps, ends = steps_of_log(self.thinned, self.offset), service_ends(self.thinned)
+        memory = len(self.data.memory_states) - len(self.thinned.memory_states)
+        return final_estimate(steps, chosen_predictor(steps, memory, ends), ends, margin)
+
     def _measure(self, data: Data, offset: bool) -> None:
         self.bound = smallest_bound(data, offset)
         for state, bound in enumerate(self.bound):
             self.forcing += forcing_transitions(data, offset, state, bound)
         try:
-            self.estimate = estimate_bound(data, offset)
+            self.estimate = self.estimated()
         except (NotInformative, InvalidInput) as error:
             self.estimate = error
         with suppress(NotInformative):

@@ -225,8 +225,8 @@ def _at_most_one(table: Table, wanted: str, found: list[int]) -> list[int]:
 
 # %% ../../nbs/internals/readers/tables.ipynb #e41b27df
 def _by_name(table: Table, wanted: str) -> list[tuple[int, str]]:
-    for group in matching_names(wanted, list(table.groups))[:1]:
-        return [(k, table.name(k)) for k in list(table.groups.values())[group]]
+    if groups := matching_names(wanted, list(table.groups)):
+        return [(k, table.name(k)) for k in list(table.groups.values())[groups[0]]]
     for labels in table.headers:
         for k in _at_most_one(table, wanted, matching_names(wanted, labels)):
             if labels[k].isdecimal():  # A bare number would be misread in a formula

@@ -42,7 +42,7 @@ class Log:
     data: Data
     rows: Array  # For each transition: its file, its first row and its last row
     sources: list[str]
-    clock: Clock | None = None
+    count_step: float | None = None  # That of the sample numbers, if nothing else keeps time
     warnings: list[str] = field(default_factory=list)
     groups: dict[str, list[int]] = field(default_factory=dict)  # For each column asked for, its places in `names`
 
@@ -208,7 +208,8 @@ def _table_log(table: Table, wanted: list[list[Any]], rows: Any, skip: Any, time
     if table.margin and any(str(column).isdigit() for block in wanted for column in block):
         notes.append(f"positions count from the table's first column, not from {table.margin} empty one(s) before it")
     before, after, remarks = _pairs(table, channels.values, chosen, clocks)
-    clocks[:1] = [with_rounding(clock, before, after, channels.values, channels.ends[0]) for clock in clocks[:1]]
+    if clocks:
+        clocks[0] = with_rounding(clocks[0], before, after, channels.values, channels.ends[0])
     steady, doubts = _steady(clocks, None if time is False else table.row_numbers, before, after)
     acting = _acting_rows(before, after, steady, shift)
     pairs, losses = _sound_pairs(table, channels, np.c_[before, after, acting][acting >= 0], steady[acting >= 0])
@@ -217,15 +218,17 @@ def _table_log(table: Table, wanted: list[list[Any]], rows: Any, skip: Any, time
         cause = "; ".join(notes) or f"{chosen.sum()} of its {len(chosen)} rows are in use"
         raise InvalidInput(f"{table.source} has no two complete rows that follow one another: {cause}.")
     before, after, _ = pairs.T
-    notes[:0] = [note for clock in clocks[:1] for note in clock_notes(clock, before, after)]
+    if clocks:
+        notes = clock_notes(clocks[0], before, after) + notes
     data = _data(channels, pairs, shift, *sample_time_of(clocks, before, after))
     places = np.c_[np.zeros_like(before), before, after]
-    return Log(data, places, [table.source], next(iter(clocks), None), [f"{table.source}: {note}." for note in notes])
+    count_step = clocks[0].step if clocks and clocks[0].unit is None else None
+    return Log(data, places, [table.source], count_step, [f"{table.source}: {note}." for note in notes])
 
 # %% ../../nbs/internals/readers/transitions.ipynb #06e1f85c
 def _check_rates(logs: list[Log]) -> None:
     periods = [(log.data.sample_time, log.sources[0]) for log in logs if log.data.sample_time]
-    counts = [(log.clock.step, log.sources[0]) for log in logs if log.clock and log.clock.unit is None]
+    counts = [(log.count_step, log.sources[0]) for log in logs if log.count_step]
     for steps in (periods, counts):
         if steps and max(steps)[0] > SAME_RATE * min(steps)[0]:
             listing = ", ".join(f"{step:.4g} in {source}" for step, source in steps)
@@ -245,7 +248,7 @@ def _joined(logs: list[Log], sample_time: float | None) -> Log:
     rows = np.vstack([log.rows + [file, 0, 0] for file, log in enumerate(logs)])
     notes = [note for log in logs for note in log.warnings]
     notes += relabelling_notes(timed.sample_time, timed.time_unit, data.sample_time)
-    return Log(data, rows, [log.sources[0] for log in logs], logs[0].clock, notes)
+    return Log(data, rows, [log.sources[0] for log in logs], warnings=notes)
 
 # %% ../../nbs/internals/readers/transitions.ipynb #670a2ecf
 def read_transitions(

@@ -14,7 +14,7 @@ from .._common.arguments import Array
 from .._common.capacity import MAX_LOG_INPUTS, MAX_LOG_STATES
 from .._common.display import Summary, rounded_up
 from .._common.progress import working
-from .._identify.estimates import Estimate, Memory, estimate_bound
+from .._identify.estimates import Estimate, Memory
 from .._identify.log_measures import Forcing, excitation_shares, model_residuals
 from .._identify.regression import least_squares
 from .._readers.findings import Survey, as_log, better_rate, main_finding
@@ -80,7 +80,8 @@ class Inspection(Summary):
             self.bound = survey.bound
             self.margin = survey.estimate.margin if isinstance(survey.estimate, Estimate) else None
             self.suspects = [_suspect(survey.log, each) for each in survey.forcing]
-            self.broken, self.excess = survey.holdout or (None, None)
+            self.broken = None if survey.holdout is None else survey.holdout[0]
+            self.excess = None if survey.holdout is None else survey.holdout[1]
             self.authority = survey.authority
             finding = main_finding(survey)
             self.findings = [*log.warnings] if finding is None else [*log.warnings, finding]
@@ -94,7 +95,7 @@ class Inspection(Summary):
         'The half-widths that `disturbance="auto"` would use. They are an assumption, not a measurement.'
         if self._survey.error is not None:
             raise self._survey.error
-        return estimate_bound(self.data, self.offset, margin).bound
+        return self._survey.estimated(margin).bound
 
     def plot(self, ax: Any = None) -> Any:
         "Draw the log, the residuals within their bound, and the authority; return the axes."
@@ -123,8 +124,9 @@ def _signal_rows(log: Log, excitation: Array) -> Iterator[tuple[str, str]]:
 
 def _suspect_line(log: Log, forcing: Forcing) -> str:
     state, source, (start, end), bound, outlier = _suspect(log, forcing)
-    place = f"rows {start} to {end}{f' of {source}' * (len(log.sources) > 1)}{', an outlier' * outlier}"
-    return f"{state}: {place}; without it{' and those above' * outlier}, the smallest bound is {rounded_up(bound)}"
+    file = f" of {source}" if len(log.sources) > 1 else ""
+    removed = ", an outlier; without it and those above" if outlier else "; without it"
+    return f"{state}: rows {start} to {end}{file}{removed}, the smallest bound is {rounded_up(bound)}"
 
 
 def _bound_rows(survey: Survey) -> Iterator[tuple[str, str]]:
