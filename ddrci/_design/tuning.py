@@ -94,6 +94,7 @@ def _ascend(objective: Objective, size: int, calls: int, first_step: float, tole
 
 # %% ../../nbs/internals/design/tuning.ipynb #8a01b07e
 _FIRST_STEP = 0.1
+_MOST_THROW = 3
 _WORK_OF_A_ROW = 0.3  # In vertices checked
 _LEAST_GAIN = 2e-4  # Less than this in the log of a volume is an accident of the rays or the strides
 
@@ -114,7 +115,8 @@ def climb(
 ) -> Tuned:
     "The best gain near `K`, whose set is about G x ≤ 1, and round in `axes`."
     to_round = np.linalg.inv(axes * ray_lengths(G @ axes, unit_rays(8 * setting.n, setting.n)).mean())
-    input_units = 1 / np.abs(setting.G).max(axis=0, initial=0)[:, None]
+    effects = np.linalg.norm(to_round @ setting.models.center[:, setting.n : -1], axis=0) / _MOST_THROW
+    input_units = 1 / np.maximum(np.abs(setting.G).max(axis=0, initial=0), effects)[:, None]
 
     def gain(step: Array) -> Array:
         return K + input_units * step.reshape(K.shape) @ to_round

@@ -41,12 +41,13 @@ from ..result import Result
 __all__ = ['set_for']
 
 # %% ../../nbs/beyond/set_for.ipynb #02ed5d77
-_LADDER = (0.055, 0.11, 0.25)  # Of coarseness
+_LADDER = (0.055, 0.072, 0.11, 0.25)  # Of coarseness
 
 
 def _by_vertices(setting: Setting, K: Array, incumbent: Incumbent, clock: Progress) -> bool:
     max_facets = MAX_FACETS[True] * (6 if setting.n <= MAX_VERTEX_STATES else 2)
-    found = affordable_set(setting, K, (0,) * setting.is_known + _LADDER, incumbent, clock, max_facets, listed=True)
+    ladder = (0,) * setting.is_known + _LADDER[setting.n == MAX_COARSE_STATES :]
+    found = affordable_set(setting, K, ladder, incumbent, clock, max_facets, listed=True)
     if setting.n == MAX_COARSE_STATES:  # The certificate could not list the vertices of a finer set
         return False
     return found is not None and refine(setting, found, incumbent, clock, max_facets)
