@@ -15,7 +15,16 @@ from statistics import median
 
 import numpy as np
 
-from ._benchmark import design, estimates, explorer, filter, geometry, memory, next_experiment, sets
+from ddrci._benchmark import (
+    bench_design,
+    bench_estimates,
+    bench_experiment,
+    bench_explorer,
+    bench_filter,
+    bench_geometry,
+    bench_memory,
+    bench_sets,
+)
 from ._benchmark.timing import Row, timed
 from .lmi.algorithm2 import algorithm2
 from .plants import paper_example
@@ -27,14 +36,14 @@ __all__ = []
 
 # %% ../nbs/reference/benchmark.ipynb #db8be2c8
 _PARTS = {
-    "design": ("Designing a set", design.rows),
-    "estimates": ("Estimated bounds", estimates.rows),
-    "memory": ("Hidden states", memory.rows),
-    "experiment": ("The next experiment", next_experiment.rows),
-    "sets": ("Sets for MPC, and plants that change", sets.rows),
-    "filter": ("The safety filter", filter.rows),
-    "geometry": ("Polytopes", geometry.rows),
-    "explorer": ("The explorer", explorer.rows),
+    "design": ("Designing a set", bench_design.rows),
+    "estimates": ("Estimated bounds", bench_estimates.rows),
+    "memory": ("Hidden states", bench_memory.rows),
+    "experiment": ("The next experiment", bench_experiment.rows),
+    "sets": ("Sets for MPC, and plants that change", bench_sets.rows),
+    "filter": ("The safety filter", bench_filter.rows),
+    "geometry": ("Polytopes", bench_geometry.rows),
+    "explorer": ("The explorer", bench_explorer.rows),
 }
 
 

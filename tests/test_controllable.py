@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from scipy.optimize import linprog
 
 from ddrci import InvalidInput, Polytope, Problem, controllable_set, paper_example, plant, solve
-from ddrci._benchmark.geometry import _chain, _textbook_loop
+from ddrci._benchmark.bench_geometry import _chain, _textbook_loop
 
 CART = [[1, 0.1], [0, 1]], [0.005, 0.1]
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 from ddrci import Data, Error, InvalidInput, NotInformative, Problem, inspect_log, plant, read_log, solve
-from ddrci._benchmark.estimates import can_leave, noisy_log, sweep
+from ddrci._benchmark.bench_estimates import can_leave, noisy_log, sweep
 from ddrci._identify.estimates import estimate_bound
 from ddrci._identify.hidden_states import hidden_state
 from ddrci._identify.thinning import thin

@@ -9,7 +9,7 @@ import pytest
 from scipy.signal import lfilter
 
 from ddrci import Data, InvalidInput, NotInformative, Polytope, design_experiment, read_log
-from ddrci._benchmark.next_experiment import half_a_bump, open_loop_run
+from ddrci._benchmark.bench_experiment import half_a_bump, open_loop_run
 from ddrci._benchmark.process_plants import PROCESS_PLANTS, with_noise
 from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, experiment
 

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sysconfig
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -51,3 +52,8 @@ def test_no_notebook_stores_an_error():
 def test_the_markdown_pages_are_fresh(page):
     stale = [name for name, content in readme.render(page).items() if (ROOT / name).read_bytes() != content]
     assert not stale, "Run python -m tools.readme."
+
+
+def test_no_two_modules_share_a_name():
+    names = Counter(path.name for path in ROOT.glob("ddrci/**/*.py") if path.name != "__init__.py")
+    assert not [name for name, count in names.items() if count > 1]

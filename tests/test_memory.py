@@ -21,7 +21,7 @@ from ddrci import (
     solve,
     solve_log,
 )
-from ddrci._benchmark.memory import driven, solved, sweep
+from ddrci._benchmark.bench_memory import driven, solved, sweep
 from ddrci._benchmark.process_plants import PROCESS_PLANTS, process, process_log, with_noise
 from ddrci._benchmark.sensor_plants import (
     ROTARY,

@@ -7,7 +7,7 @@ import pytest
 from loops import loop
 
 from ddrci import Data, InvalidInput, Problem, Result, SafetyFilter, plant, solve
-from ddrci._benchmark.filter import FAULTS, peak
+from ddrci._benchmark.bench_filter import FAULTS, peak
 from ddrci._benchmark.sensor_plants import SENSOR_PLANTS, SensorPlant, experiment
 
 PENDULUM = plant("pendulum")
