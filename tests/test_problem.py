@@ -240,11 +240,14 @@ def test_what_the_models_of_a_hull_share_is_not_rounded():
     assert (hull.models.centers[..., [0, 2]] == 0.1).all()
 
 
-def test_replace_finds_the_limits_inside_a_step_again():
+def test_replace_finds_the_limits_inside_a_step_again(tmp_path):
     u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 40), 10)
     lagging = signal.lfilter([0.5], [1, -0.5], u)
     x = signal.dlsim(([[0.95, 0.2], [-0.2, 0.95]], [[0], [0.1]], np.eye(2), [[0], [0]], 1), lagging)[2]
     log = Data(x, u[:-1]).thinned(10)
     replaced, fresh = problem(log).replace(input_limits=20), problem(log, inputs=20)
     assert np.array_equal(replaced.control_limits.b, fresh.control_limits.b)
+    ddrci.solve(problem(log)).save(tmp_path / "result.json")
+    loaded = ddrci.Result.load(tmp_path / "result.json").problem
+    assert ["narrower input" in str(loaded.replace(input_limits=limit)) for limit in (2, 20)] == [False, True]
     assert "joint limits are checked" in fresh.replace(joint_limits=Polytope([[1, 0, 1]], [9])).notes[-1]

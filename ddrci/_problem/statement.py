@@ -200,7 +200,8 @@ def _from_log(log: Data, value: Any, margin: Any, offset: bool, memory: Any, *li
     if not (automatic := _automatic(value, margin, names)):
         disturbance = stated_disturbance(value, margin, names)
         learned = learn(log, offset, memory, ends, np.ptp(disturbance.bounds, axis=0) / 2, None)
-        return learned._asdict() | {"disturbance": disturbance, "given": (log, value)}
+        evidence = learned.evidence._replace(input_ends=ends[:, log.n :])
+        return learned._asdict() | {"disturbance": disturbance, "evidence": evidence, "given": (log, value)}
     learned = learn(log, offset, memory, ends, None, margin)
     assert learned.estimate is not None
     bounds = {name: bound for name, bound in zip(names, learned.estimate.bound, strict=True) if name in automatic}

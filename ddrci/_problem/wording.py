@@ -140,8 +140,11 @@ def _log_notes(statement: Statement) -> list[str]:
     if evidence.missing:
         notes.append(f'{evidence.missing} Your bound must cover that under any input; memory="auto" adds a memory')
     allowed, given = evidence.input_ends, extents(statement.input_limits)
-    if allowed is not None and statement.estimate is not None and (given * outwards > allowed * outwards).any():
-        notes.append("the bound was estimated for narrower input limits; estimate it again from the log")
+    if allowed is not None and (given * outwards > allowed * outwards).any():
+        if statement.estimate is not None:
+            notes.append("the bound was estimated for narrower input limits; estimate it again from the log")
+        elif evidence.inside is not None:
+            notes.append("the limits inside a step allow for narrower input limits; build the problem from the log")
     return notes
 
 
