@@ -13,6 +13,7 @@ from scipy.spatial import ConvexHull
 
 from .._common.arguments import Array
 from .._common.capacity import MAX_VERTEX_STATES
+from .._geometry.facets import trace_outline
 from .._problem.limits import strictly_inside
 from .._problem.stand_ins import within_box
 from .._problem.statement import extents
@@ -36,9 +37,6 @@ def is_flat(points: Array) -> bool:
     return bool(np.linalg.matrix_rank(points - points[0], tol=1e-9) < points.shape[1])
 
 # %% ../../nbs/internals/drawing/outlines.ipynb #ef3c7620
-_ROUNDS = 30  # Each round can double the corners, so far fewer are ever needed
-
-
 def trace_rim(furthest: Callable[[Array], Array], size: int, tolerance: float) -> Array:
     "The corners of a convex set in `size` dimensions, from its `furthest` points; anticlockwise in two."
     span = np.ptp(furthest(np.vstack([np.eye(size), -np.eye(size)])), axis=0)
@@ -47,15 +45,8 @@ def trace_rim(furthest: Callable[[Array], Array], size: int, tolerance: float) -
     points = furthest(np.vstack([normals, -normals]) / scale) / scale
     if is_flat(points):
         return np.unique(points, axis=0) * scale
-    for _ in range(_ROUNDS):
-        hull = ConvexHull(points)
-        normals, offsets = hull.equations[:, :-1], hull.equations[:, -1]
-        found = furthest(normals / scale) / scale
-        beyond = (found * normals).sum(axis=1) + offsets > tolerance
-        if not beyond.any():
-            break
-        points = np.vstack([points, found[beyond]])
-    return points[hull.vertices] * scale
+    corners = trace_outline(furthest, points.mean(axis=0) * scale, np.diag(1 / scale), tolerance)[1]
+    return corners[ConvexHull(corners / scale).vertices]
 
 # %% ../../nbs/internals/drawing/outlines.ipynb #b4f2ca9c
 _EXACT = 1e-7  # Of the picture's width: in few dimensions, every corner is cheap to find

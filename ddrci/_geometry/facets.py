@@ -146,7 +146,9 @@ def _spanning_points(furthest: Callable[[Array], Array], center: Array, inverse:
     return points[np.sort(distinct_rows((points - center) @ inverse.T))]
 
 
-def trace_outline(furthest: Callable[[Array], Array], center: Array, inverse: Array) -> tuple[Outline, Array]:
+def trace_outline(
+    furthest: Callable[[Array], Array], center: Array, inverse: Array, tolerance: float = 1e-10
+) -> tuple[Outline, Array]:
     "The outline, in the local coordinates of `inverse`, of the set with these `furthest` points; and its vertices."
     points, asked = _spanning_points(furthest, center, inverse), np.empty((0, len(inverse) + 1))
     for _ in range(_ROUNDS):
@@ -155,7 +157,7 @@ def trace_outline(furthest: Callable[[Array], Array], center: Array, inverse: Ar
         new, asked = facets[~np.isin(fingerprints(facets), fingerprints(asked))], facets
         for planes in in_parts(new, _ASKED_AT_ONCE // len(inverse) ** 3) if len(new) else ():
             found = furthest(planes[:, :-1] @ inverse)
-            beyond = ((found - center) @ inverse.T * planes[:, :-1]).sum(axis=1) > planes[:, -1] + 1e-10
+            beyond = ((found - center) @ inverse.T * planes[:, :-1]).sum(axis=1) > planes[:, -1] + tolerance
             points = np.vstack([points, found[beyond]])
             points = points[np.sort(distinct_rows((points - center) @ inverse.T))]
             if _is_hopeless(len(points), len(inverse)) or len(points) > _MOST_TRACED:

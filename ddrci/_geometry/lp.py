@@ -314,8 +314,11 @@ class WarmLP:
         "An upper bound and a maximiser for each row of `C`."
         C, norms = _unit_directions(C)
         bounds, points = np.empty(len(C)), np.empty(C.shape)
-        for k, c in enumerate(C):
-            bounds[k], points[k] = self._maximize(c)[:2]
+        waiting, k = np.ones(len(C), dtype=bool), 0
+        for _ in C:  # Each time, the direction that is most like the last
+            k = int(np.where(waiting, C @ C[k], -np.inf).argmax())
+            bounds[k], points[k] = self._maximize(C[k])[:2]
+            waiting[k] = False
         return bounds * norms, points
 
     def __reduce__(self) -> tuple[type, tuple[Array, Array, float]]:
