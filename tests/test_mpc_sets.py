@@ -14,6 +14,7 @@ from ddrci import (
     Polytope,
     Problem,
     Result,
+    certify,
     paper_example,
     plant,
     set_for,
@@ -158,6 +159,13 @@ def test_stand_ins_take_nothing_from_a_gain(speed):
     exact = maximal_volume([slow + push @ gain], box_rows([1, 1e3], np.eye(2)), np.array([0.002, 0.04]))
     result = set_for(Problem.from_model(slow, push, [1, speed], None, [0.002, 0.04]), gain)
     assert result.volume == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_counterexample_in_many_states_starts_inside_the_set():
+    rig = plant("four_masses")
+    region = set_for(rig.known(), rig.feedback).set
+    step = certify(rig.problem(), region, rig.feedback).counterexample
+    assert region.contains(step.vertex) and not region.contains(step.next_state)
 
 
 def test_the_terminal_set_of_twenty_states_is_the_maximal_one():

@@ -226,7 +226,7 @@ def _missing_state(problem: Problem) -> _Advice | None:
     if problem.models.schedule is not None:
         return _Advice(finding, "Log the missing state too, such as a speed.")
     if problem.memory:
-        return _Advice(finding, f"Try memory={problem.memory + 1} (--memory {problem.memory + 1}).")
+        return _Advice(finding, "Let solve_log (--auto) pick the rate and the memory together.")
     step = (
         'Let past samples stand in for it with memory="auto" (--memory auto); solve_log (--auto) also picks the rate.'
     )

@@ -490,7 +490,9 @@ def check_gain(
     domain = _under_gain(region, _vertices_in_frame(region) if listed else solid, law)
     invariance, suspects = _invariance(claim, domain, solid)
     if not listed and invariance.level > 1:
-        tried = _invariance(claim, domain._replace(where=_Points(suspects[:_SUSPECTS])), None)[0]
+        y = suspects[:_SUSPECTS]
+        y = y / np.maximum((y @ solid.G.T / solid.h).max(axis=1, keepdims=True), 1)  # A rough point may lie outside
+        tried = _invariance(claim, domain._replace(where=_Points(y)), None)[0]
         invariance = tried._replace(level=invariance.level)
     limits = problem.state_limits.geometry, problem.control_limits.geometry
     return [invariance, *(_limit(problem, each, domain, solid, allowance) for each in limits)]
