@@ -229,3 +229,15 @@ def test_a_slow_plant_far_from_zero_must_outweigh_its_disturbance(share, holds):
     limits, rate = [[1e8 - 1, 1e8 + 1]], 2.0**-30
     problem = Problem.from_model(1 - rate, None, limits, None, share * rate, c=1e8 * rate)
     assert certify(problem, limits, None).holds == holds
+
+
+@pytest.mark.parametrize("bound", [0.02, 0.04, 0.05])
+def test_a_breach_found_without_vertices_starts_in_the_set(bound):
+    rng = np.random.default_rng(1)
+    A = 0.88 * np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    X, U = rng.uniform(-1, 1, (6, 60)), rng.uniform(-1, 1, (1, 60))
+    log = ddrci.Data.from_matrices(A @ X + U + rng.uniform(-0.02, 0.02, X.shape), X, U)
+    problem, K = Problem(log, 1, 1, 0.02), np.zeros((1, 6))
+    region = ddrci.set_for(Problem.from_model(A, np.ones(6), 1, 1, bound), K).set
+    level, breach, _ = check_gain(problem.core, region.geometry, as_law(problem, K), np.ones(6), listed=False)[0]
+    assert level > 1 and (breach is None or region.contains(breach[:6]))
