@@ -38,7 +38,7 @@ __all__ = []
 _PARTS = {
     "design": ("Designing a set", bench_design.rows),
     "estimates": ("Estimated bounds", bench_estimates.rows),
-    "memory": ("Hidden states", bench_memory.rows),
+    "memory": ("From a log to a set", bench_memory.rows),
     "experiment": ("The next experiment", bench_experiment.rows),
     "sets": ("Sets for MPC, and plants that change", bench_sets.rows),
     "filter": ("The safety filter", bench_filter.rows),
