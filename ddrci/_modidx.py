@@ -3678,7 +3678,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'ddrci.lmi.uncertainty': {'ddrci.lmi.uncertainty.data_slabs': ('slabs.html#data_slabs', 'ddrci/lmi/uncertainty.py')},
             'ddrci.models': {'ddrci.models.feasible_models': ('model_set.html#feasible_models', 'ddrci/models.py')},
             'ddrci.nominal': { 'ddrci.nominal.Nominal': ('beyond/nominal.html#nominal', 'ddrci/nominal.py'),
-                               'ddrci.nominal.Nominal._of': ('beyond/nominal.html#nominal._of', 'ddrci/nominal.py'),
+                               'ddrci.nominal.Nominal.of': ('beyond/nominal.html#nominal.of', 'ddrci/nominal.py'),
                                'ddrci.nominal.Nominal.summary': ('beyond/nominal.html#nominal.summary', 'ddrci/nominal.py')},
             'ddrci.plants': { 'ddrci.plants.Plant': ('beyond/plants.html#plant', 'ddrci/plants.py'),
                               'ddrci.plants.Plant.experiment': ('beyond/plants.html#plant.experiment', 'ddrci/plants.py'),

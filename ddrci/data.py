@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from ._common.arguments import Array, Frozen, as_array, as_count, as_names, as_sample_time
 from ._common.display import Summary
 from ._common.even_steps import real_transitions, relabelling_notes
+from ._identify.thinning import thin
 from .errors import InvalidInput
 
 # %% auto #0
@@ -93,8 +94,6 @@ class Data(Summary, Frozen):
 
     def thinned(self, every: int) -> Data:
         "The log with steps of `every` samples, as `read_log(..., every=)` gives it."
-        from ddrci._identify.thinning import thin  # Late, as thinning builds on this class
-
         return thin(self, every)[0]
 
     def select(self, transitions: Any) -> Data:

@@ -31,7 +31,7 @@ class Nominal(Summary):
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def _of(
+    def of(
         cls, models: ModelSet, disturbance: Polytope, states: Polytope, inputs: Polytope, notes: tuple[str, ...]
     ) -> Nominal:
         "The central model, and a disturbance that covers all others within the bounded limits."

@@ -220,7 +220,7 @@ class Problem(Summary, Frozen):
     def nominal(self) -> Nominal:
         "One model, and a disturbance that also covers every other feasible model within the limits."
         working = self.working_limits
-        return Nominal._of(self.models, self.disturbance, working.states, working.inputs, self.notes)
+        return Nominal.of(self.models, self.disturbance, working.states, working.inputs, self.notes)
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         return summary_of(self.statement, self._lowered)

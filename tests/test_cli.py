@@ -402,3 +402,13 @@ def test_the_heaters(run, logs):
     assert run(f"verify r.json --log {logs}/heater_steps.xlsx")["replay"]["holds"]
     report = run(f"inspect {logs}/tclab_random_steps.txt --state 3 --state 4 --input 1 --input 2 --offset")
     assert "seems to be missing" in report["findings"][0] and report["states"] == ["Temperature 1", "Temperature 2"]
+
+
+def test_the_time_limit_stops_work_that_never_looks_at_the_clock():
+    """In a process of its own, as only the main thread can be interrupted."""
+    program = (
+        "import time; from ddrci._commands.commands import _interrupted_at;"
+        "_interrupted_at(time.monotonic(), lambda: [time.sleep(0.01) for _ in range(1000)])"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "Infeasible: No set was found within the time limit" in done.stderr

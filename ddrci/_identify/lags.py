@@ -5,14 +5,16 @@
 # %% ../../nbs/internals/identify/lags.ipynb #f81cb318
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import fdtrc
 
 from .._common.arguments import Array
-from ..data import Data
+
+if TYPE_CHECKING:
+    from ddrci.data import Data
 
 # %% auto #0
 __all__ = ['ENOUGH_SAMPLES', 'RANK_TOLERANCE', 'SAMPLES_PER_COEFFICIENT', 'at_logged_rate', 'history_lengths', 'lagged',

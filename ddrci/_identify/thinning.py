@@ -5,13 +5,17 @@
 # %% ../../nbs/internals/identify/thinning.ipynb #5dcd4d97
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.linalg import qr
 
 from .._common.arguments import Array, as_count
 from .lags import history_lengths, sample_of
-from ..data import Data
 from ..errors import InvalidInput
+
+if TYPE_CHECKING:
+    from ddrci.data import Data
 
 # %% auto #0
 __all__ = ['DEPENDENT', 'MOST_VARIATIONS', 'HELD_WINDOWS_PER_UNKNOWN', 'MOST_ENTRIES', 'LP_BUDGET', 'FEWEST_WINDOWS',
