@@ -314,6 +314,14 @@ def test_an_input_in_its_own_row_is_named_and_never_shifted_unasked():
     assert solve_log(frame, {"y": 0.2}, {"u": 0.1}, input_shift=1).problem.data.input_shift == 1
 
 
+def test_an_input_in_its_own_row_is_named_where_the_log_seems_to_hold_only_feedback():
+    rng = np.random.default_rng(3)
+    u = np.repeat(rng.uniform(-1, 1, 300), 2)
+    frame = pd.DataFrame({"y": lfilter([-2.4], [1, -1.14, 0.27], u) + 0.05 * rng.normal(size=600), "u": u})
+    with pytest.raises(NotInformative, match=r"own feedback.*own row: y\[k\] = 1.14 .*input_shift=1"):
+        solve_log(frame, {"y": 8}, {"u": 1})
+
+
 def test_warnings_belong_to_the_problem():
     notes = " ".join(Problem(servo_log(), 50, 1, 1).notes)
     assert "limits of x1 reach well beyond the log" in notes and "A state seems to be missing" in notes

@@ -24,7 +24,7 @@ from .._problem.limits import extents, strictly_inside
 from .._problem.statement import check_log, read_limits
 from .._problem.wording import describe_limits
 from ..data import Data
-from ..errors import Error, Infeasible, InvalidInput
+from ..errors import Error, Infeasible, InvalidInput, NotInformative
 from ..exact.solve import solve
 from ..fit import check_informative
 from ..polytope import Polytope
@@ -291,14 +291,26 @@ def _checked_request(data: Data, every: Any, memory: Any, offset: Any, options: 
     return _Request(LogModel(data), every, 0 if _is_auto(memory) and data.parameter_names else memory, offset, options)
 
 
+def _check_excited(request: _Request, clock: Progress) -> None:
+    "An input that acts in its own row can look as if feedback alone had moved it."
+    if request.model.acts_in_own_row:
+        return
+    try:
+        request.model.check_excited()
+    except NotInformative as error:
+        with suppress(Error):
+            if cause := _shifted_input(request, [], clock):
+                error.args = (f"{error} Or there was no feedback. {cause[1]}",)
+        raise
+
+
 def _automatic(request: _Request, found: list[Candidate], method: Method, clock: Progress) -> Result:
     "`found` is filled with the candidates, so that a search that is stopped can still report them."
     data, (every, offset), memory = request.model.data, next(iter(request.offsets.items())), request.memory
     if request.screens and "auto" in (request.every, memory):
         check_growth(data, offset)
         check_informative(data, offset)
-        if not request.model.acts_in_own_row:  # Such a log can look as if feedback alone had moved its input
-            request.model.check_excited()
+        _check_excited(request, clock)
         found += _screened(request, clock)
     if (problem := _solvable(request, found, clock)) is not None:
         return _solved(request, problem, method, clock)
