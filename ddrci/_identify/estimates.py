@@ -114,7 +114,7 @@ class Estimate(NamedTuple):
         "One sentence or a few, for wherever a result is shown."
         below = f" (this log calls for {self.default:g})" if self.margin < self.default else ""
         text = (
-            f"estimated: the smallest that fits the log, times a margin of {self.margin:g}{below}; the risk is "
+            f"estimated: the worst error seen in the log, times a margin of {self.margin:g}{below}; the risk is "
             f"that {100 * self.risk:.2g}% of new steps need that margin, and no log can prove it enough"
         )
         return f"{text}. {self.remark}".rstrip(". ")
