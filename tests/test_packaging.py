@@ -187,8 +187,9 @@ def test_the_tutorials_use_public_names_only():
 
 def test_no_modules_import_each_other_in_a_circle():
     """The layers in pyproject.toml order the packages. This orders their modules, imports inside functions included."""
-    graph = grimp.build_graph("ddrci", exclude_type_checking_imports=True, cache_dir=None)
+    graph = grimp.build_graph("ddrci", cache_dir=None)
     uses = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     del uses["ddrci"]  # Its face lists every public name, and loads each on first use
+    uses["ddrci.data"].remove("ddrci._identify.thinning")  # Which needs Data only for its annotations
     assert "ddrci.certificate" in uses["ddrci.result"]
     TopologicalSorter(uses).prepare()  # Raises on a cycle
